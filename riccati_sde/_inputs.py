@@ -1,0 +1,113 @@
+"""Checks that turn what users pass into clean values, or say what is wrong with it."""
+
+import numbers
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+
+
+def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Array:
+    """Return a finite, C-ordered float64 (or complex128) copy of `value`."""
+    if sparse.issparse(value):
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them.")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
+            array = np.real_if_close(array.astype(complex), tol=0.5e-300)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array; its rows differ.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} {value!r:.60}.")
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} must be real, got complex values.")
+    array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    if not np.isfinite(array).all():
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        place = f" at index {index}" if index else ""
+        raise ValueError(f"{name} must be finite, got {array[index]}{place}.")
+    return array
+
+
+def as_matrix(value: Any, name: str, *, allow_complex: bool = False) -> Array:
+    """Return `value` as a matrix. One number is 1x1; a longer vector is ambiguous."""
+    array = as_array(value, name, allow_complex=allow_complex)
+    if array.ndim < 2 and array.size == 1:
+        return array.reshape(1, 1)
+    if array.ndim != 2 or array.size == 0:
+        raise ValueError(
+            f"{name} must be a matrix with a row axis and a column axis, got shape "
+            f"{array.shape}. Write a row as [[a, b]], a column as [[a], [b]], and a diagonal "
+            "with np.diag."
+        )
+    return array
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """Return one finite real number."""
+    array = as_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}.")
+    if positive and array.item() <= 0:
+        raise ValueError(f"{name} must be positive, got {array.item():g}.")
+    return float(array.item())
+
+
+def as_count(value: Any, name: str, *, minimum: int = 1) -> int:
+    """Return a whole number of at least `minimum`; 1e4 counts as one, 2.5 and True do not."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    expected = f"{name} must be a whole number of at least {minimum}, got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(expected)
+    if value % 1 != 0 or value < minimum:
+        raise ValueError(expected)
+    return int(value)  # type: ignore[call-overload]
+
+
+def as_span(value: Any, name: str = "t_span") -> tuple[float, float]:
+    """Return (start, end) with start < end."""
+    array = as_array(value, name)
+    if array.shape != (2,):
+        raise ValueError(f"{name} must be a pair (start, end), got shape {array.shape}.")
+    start, end = array.tolist()
+    if not 0 < end - start < np.inf:
+        raise ValueError(f"{name} must have start < end, got ({start:g}, {end:g}).")
+    return start, end
+
+
+def as_word(value: Any, name: str, valid: Sequence[str]) -> str:
+    """Match `value` to one of `valid`, whatever its case, accents and separators."""
+    if isinstance(value, str):
+        letters = unicodedata.normalize("NFKD", value.strip().lower())
+        word = "".join(c if c.isalnum() else "-" for c in letters if not unicodedata.combining(c))
+        if word in valid:
+            return word
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {', '.join(map(repr, valid))}; got {value!r}.")
+
+
+def as_seed(value: Any) -> int:
+    """Return the integer that replays `value`; results record it as text, which is accepted."""
+    if value is None:
+        value = np.random.SeedSequence()
+    if isinstance(value, np.random.SeedSequence):
+        if not value.spawn_key and isinstance(value.entropy, int):
+            return value.entropy
+        return int.from_bytes(value.generate_state(4).astype("<u4").tobytes(), "little")
+    if isinstance(value, np.random.Generator):
+        return int.from_bytes(value.bytes(16), "little")
+    if isinstance(value, str) and value.isdecimal():
+        return int(value)
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return as_count(value, "seed", minimum=0)
+    raise TypeError(
+        f"seed must be a non-negative integer, a SeedSequence, a Generator or None, got {value!r}."
+    )
