@@ -1,0 +1,99 @@
+"""The finite-horizon regulator: checks the input, and picks the solver."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._inputs import as_number, as_span
+from .._warnings import warn
+from ._backward import Solution, System, solve_backward
+from ._factor import Factor, Motion, Regimes, starting_value
+from ._factor_pde import solve_with_factor
+from ._lift import solve_by_lift
+from ._plant import Dynamics, Plant
+from ._policy import policy_dataset
+from ._problem import Problem
+from ._times import as_times
+
+
+def finite_horizon(
+    plant: Plant,
+    Q: Any,
+    R: Any,
+    t_span: Any,
+    *,
+    terminal: Any = None,
+    N: Any = None,
+    reference: Any = None,
+    times: Any = None,
+    factor: Factor | Regimes | None = None,
+    tol: float | None = None,
+) -> xr.Dataset:
+    """Return the best feedback over a finite horizon, and its expected cost.
+
+    With e = x - reference, the law ``u = -K x + feedforward`` minimises::
+
+        E[ integral of (e'Qe + u'Ru + 2 e'Nu) dt + e(T)' terminal e(T) ]
+
+    and the least cost from x at time t is ``x'Px + 2 value_linear'x + value_constant``, where::
+
+        -dP/dt = A'P + PA + sum C'PC + Q - K'(R + sum D'PD)K,    P(T) = terminal
+        K = (R + sum D'PD)^-1 (B'P + sum D'PC + N')
+
+    The weights may be indefinite, as long as R + sum D'PD stays positive definite.
+
+    Parameters
+    ----------
+    plant : Plant
+    Q, R : (n, n) and (m, m) arrays or functions
+        Functions take `t`, or `(t, y)` with a factor. None and 0 are zero.
+    t_span : (start, end)
+    terminal : (n, n) array or function, optional
+    N : (n, m) array or function, optional
+    reference : (n,) array or function, optional
+        The state to track.
+    times : increasing array, optional
+        Where to report. By default 101 even times, and more wherever the gain changes fast.
+    factor : Factor or Regimes, optional
+        What the coefficients depend on. P then solves a backward stochastic Riccati equation.
+    tol : float, optional
+        The relative accuracy of P: by default 1e-8, or 1e-5 with a `Factor`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `P` (time, state, state_col), `K` (time, input, state), `feedforward` (time, input),
+        `value_linear` (time, state) and `value_constant` (time). With a factor, a `factor`
+        dimension follows `time`; its coordinate includes the factor's start. A `Factor` adds
+        `martingale` (time, factor, noise, state, state_col), the coefficient of dW in dP. The
+        attribute `error_estimate` is the relative error of P; above `tol` it gives a warning.
+
+    Raises
+    ------
+    IllPosedError
+        If P escapes or R + sum D'PD loses definiteness. Its `time` says when.
+    """
+    span = as_span(t_span)
+    times = None if times is None else as_times(times, span)
+    if tol is None:
+        tol = 1e-5 if isinstance(factor, Factor) else 1e-8
+    tol = as_number(tol, "tol", positive=True)
+    dynamics = Dynamics(plant, span[0], starting_value(factor))
+    problem = Problem(dynamics, Q, R, N, terminal, reference)
+    solution: Solution
+    if isinstance(factor, Factor):
+        motion = Motion(factor, span[0], dynamics.noises)
+        solution = solve_with_factor(problem, motion, span, times, tol)
+    elif isinstance(factor, Regimes):
+        regimes = np.arange(len(factor.generator))
+        solution = solve_backward(System(problem, span, regimes, factor.generator), times, tol)
+    else:
+        lifted = solve_by_lift(problem, span, times, tol)
+        solution = lifted or solve_backward(System(problem, span), times, tol)
+    if not solution.error <= tol:
+        warn(
+            f"P has an estimated relative error of {solution.error:.1e}, above tol = {tol:.1e}. "
+            "The problem may be close to ill posed, or have coefficients that are not smooth."
+        )
+    return policy_dataset(problem, solution)

@@ -1,0 +1,169 @@
+"""The constant Riccati equation without multiplicative noise, by the exact flow of its lift.
+
+The flow over a time h is kept as P -> Q_h + A_h' P (I + G_h P)^-1 A_h. Unlike the exponential
+of the Hamiltonian, these three matrices stay bounded on stiff problems, and two flows compose
+into a third, so that a long step costs only the logarithm of its length.
+"""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm, matrix_balance
+
+from .._inputs import Array
+from ._backward import Solution, relative_error
+from ._problem import Problem, symmetric
+from ._riccati import convexity, is_semidefinite
+from ._times import resolve_times
+
+# A flow that amplifies more than this loses digits, and is repeated instead of doubled.
+_LARGEST_GROWTH = 100.0
+_MOST_REPEATS = 4096
+
+
+class _Breakdown(Exception):
+    """P escapes or the flow is ill conditioned; the adaptive solver finds out which."""
+
+
+class _Flow(NamedTuple):
+    A: Array
+    G: Array
+    Q: Array
+
+
+def solve_by_lift(
+    problem: Problem, span: tuple[float, float], times: Array | None, tol: float
+) -> Solution | None:
+    """Return the solution, or None if the equation does not lift or the lift misses `tol`."""
+    dynamics = problem.dynamics
+    if not problem.constant or not all(c.zero for c in dynamics.C + dynamics.D):
+        return None
+    if convexity(problem.at(span[1]), problem.terminal(span[1])) <= 0:
+        return None
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            lift = _Lift(problem, span)
+            if times is None:
+                times = resolve_times(lift.gain, span, 1e-6)
+            P = np.array([lift.at(t) for t in times[::-1]])[::-1]
+            error = lift.error()
+            gain = np.array([lift.gain(t) for t in times])
+            if problem.affine:
+                P[:, -1, -1] += lift.noise_cost(times, tol)
+    except (_Breakdown, np.linalg.LinAlgError):
+        return None
+    return Solution(times, P * lift.units, gain, "lift", error) if error <= tol else None
+
+
+class _Lift:
+    """Works in balanced units, in which the Hamiltonian is as small as scaling can make it."""
+
+    def __init__(self, problem: Problem, span: tuple[float, float]) -> None:
+        size, self.n, self.span = problem.size, problem.n, span
+        drift, noise, weight = problem.at(span[1])
+        B, N, R = drift[:, size:], weight[:size, size:], weight[size:, size:]
+        self.from_P, self.from_N = np.linalg.solve(R, B.T), np.linalg.solve(R, N.T)
+        A = drift[:, :size] - B @ self.from_N
+        Q = symmetric(weight[:size, :size] - N @ self.from_N)
+        self.hamiltonian, self.scale = balanced_hamiltonian(A, symmetric(B @ self.from_P), Q)
+        self.units = 1 / np.outer(self.scale, self.scale)
+        offsets = noise[:, :, size - 1] * problem.affine
+        self.covariance = offsets.T @ offsets * self.units
+        terminal = problem.terminal(span[1])
+        self.may_escape = not (is_semidefinite(weight) and is_semidefinite(terminal))
+        self.norm = np.linalg.norm(self.hamiltonian, 1)
+        self.identity = np.eye(size)
+        self.flows: dict[float, tuple[_Flow, int]] = {}
+        self.times, self.values = [span[1]], [terminal / self.units]
+
+    def at(self, t: float) -> Array:
+        """Step back to t from the nearest later time at which P is known."""
+        k = bisect_left(self.times, t)
+        if self.times[k] != t:
+            self.values.insert(k, self._step(self.values[k], self.times[k] - t))
+            self.times.insert(k, t)
+        return self.values[k]
+
+    def gain(self, t: float) -> Array:
+        return self.from_P @ (self.at(t) * self.units) + self.from_N
+
+    def error(self) -> float:
+        """Reach the start again by other steps, whose rounding errors are unrelated."""
+        P = np.array([self.at(self.span[0])])
+        other = self.values[-1]
+        for _ in range(7):
+            other = self._step(other, (self.span[1] - self.span[0]) / 7)
+        return relative_error((other - P) * self.units, P * self.units, self.n)
+
+    def noise_cost(self, times: Array, tol: float) -> Array:
+        """Return the integral of sum s'Ps from each time to the end, by adaptive Simpson."""
+        if not self.covariance.any():
+            return np.zeros(len(times))
+
+        def integral(h: float, ends: tuple[Array, Array, Array]) -> float:
+            # Steps are passed down, not recomputed from times, so that their flows are shared.
+            first, middle, last = ends
+            early, late = self._step(middle, h / 4), self._step(last, h / 4)
+            f = [np.vdot(self.covariance, P) for P in (first, early, middle, late, last)]
+            fine = h / 12 * np.dot([1, 4, 2, 4, 1], f)
+            change = fine - h / 6 * (f[0] + 4 * f[2] + f[4])
+            allowed = tol * (h * max(np.abs(f).max(), floor) + 1e-4 * length * floor)
+            if abs(change) <= allowed:
+                return fine + change / 15
+            return integral(h / 2, (first, early, middle)) + integral(h / 2, (middle, late, last))
+
+        length = self.span[1] - self.span[0]
+        edges = np.union1d(times, np.linspace(*self.span, 21))
+        values = [self.at(t) for t in edges[::-1]][::-1]
+        floor = 1e-2 * np.median([np.vdot(np.abs(self.covariance), np.abs(P)) for P in values])
+        parts = [
+            integral(h, (first, self._step(last, h / 2), last))
+            for h, first, last in zip(np.diff(edges), values, values[1:], strict=False)
+        ]
+        return np.cumsum([0.0, *parts[::-1]])[::-1][np.searchsorted(edges, times)]
+
+    def _step(self, P: Array, h: float) -> Array:
+        flow, repeats = self._flow(float(f"{h:.11e}"))  # Equal steps differ by rounding.
+        for _ in range(repeats):
+            P = symmetric(flow.Q + flow.A.T @ P @ np.linalg.solve(self._pivot(flow.G, P), flow.A))
+        if not np.isfinite(P).all():
+            raise _Breakdown
+        return P
+
+    def _flow(self, h: float) -> tuple[_Flow, int]:
+        """Return a flow, and how often to apply it to cover the time h."""
+        if h not in self.flows:
+            doublings = int(np.ceil(np.log2(max(2 * h * self.norm, 1))))
+            size = len(self.identity)
+            exponential = expm(-h / 2**doublings * self.hamiltonian)
+            A = np.linalg.inv(exponential[:size, :size])
+            flow = _Flow(A, A @ exponential[:size, size:], exponential[size:, :size] @ A)
+            while doublings and np.abs(flow.A[: self.n, : self.n]).max() < _LARGEST_GROWTH:
+                A, G, Q = flow
+                both = np.linalg.solve(self._pivot(G, Q), np.hstack([A, G]))
+                X, Y = both[:, :size], both[:, size:]
+                flow = _Flow(A @ X, symmetric(G + A @ Y @ A.T), symmetric(Q + A.T @ Q @ X))
+                doublings -= 1
+            if 2**doublings > _MOST_REPEATS:
+                raise _Breakdown
+            self.flows[h] = flow, 2**doublings
+        return self.flows[h]
+
+    def _pivot(self, G: Array, P: Array) -> Array:
+        # G grows with the step, so P escapes within the step exactly when an eigenvalue of
+        # I + GP has reached zero by its end. The determinant would miss a double crossing.
+        pivot = self.identity + G @ P
+        if self.may_escape and np.linalg.eigvals(pivot).real.min() <= 0:
+            raise _Breakdown
+        return pivot
+
+
+def balanced_hamiltonian(A: Array, G: Array, Q: Array) -> tuple[Array, Array]:
+    """Return [[A, -G], [-Q, -A']] in the units x = scale * x', and that scale."""
+    matrix = np.block([[A, -G], [-Q, -A.T]])
+    coupling = np.abs(matrix - np.diag(np.diag(matrix)))
+    balance = np.log2(matrix_balance(coupling, permute=False, separate=True)[1][0])
+    scale = 2.0 ** np.round((balance[: len(A)] - balance[len(A) :]) / 2)
+    both = np.concatenate([scale, 1 / scale])
+    return matrix / both[:, None] * both, scale

@@ -1,0 +1,93 @@
+"""A plant and its cost, gathered into three arrays that act on (z, u).
+
+The state is z = x, or z = (x, 1) where there is a known drift, additive noise or a reference.
+The constant last entry turns those affine terms into ordinary linear ones.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs import Array
+from ._coefficient import Coefficient
+from ._plant import Dynamics
+
+
+class Terms(NamedTuple):
+    """dz = drift (z, u) dt + sum_i noise_i (z, u) dW_i, at a cost rate (z, u)' weight (z, u)."""
+
+    drift: Array
+    noise: Array
+    weight: Array
+
+    def closed(self, gain: Array) -> "Terms":
+        """Return the terms that act on z alone when u = -gain z."""
+        size = gain.shape[-1]
+        identity = np.broadcast_to(np.eye(size), (*gain.shape[:-2], size, size))
+        loop = np.concatenate([identity, -gain], axis=-2)
+        weight = loop.mT @ self.weight @ loop
+        return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], symmetric(weight))
+
+
+class Problem:
+    """Evaluates `Terms` at a time, with a leading axis over any factor values."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        Q: Any = None,
+        R: Any = None,
+        N: Any = None,
+        terminal: Any = None,
+        reference: Any = None,
+        *,
+        affine: bool | None = None,
+    ) -> None:
+        n, m = dynamics.n, dynamics.m
+        self.dynamics, self.n, self.m = dynamics, n, m
+        self.Q = Coefficient(Q, "Q", (n, n), "state, state", symmetric=True)
+        self.R = Coefficient(R, "R", (m, m), "input, input", symmetric=True)
+        self.N = Coefficient(N, "N", (n, m), "state, input")
+        self.G = Coefficient(terminal, "terminal", (n, n), "state, state", symmetric=True)
+        self.reference = Coefficient(reference, "reference", (n,), "state")
+        self.has_offsets = not all(c.zero for c in [dynamics.b, *dynamics.s, self.reference])
+        self.affine = self.has_offsets if affine is None else affine
+        self.has_cost = any(weight is not None for weight in (Q, R, N, terminal))
+        self.size = n + self.affine
+        self.coefficients = [*dynamics.coefficients, self.Q, self.R, self.N, self.reference]
+        self.constant = all(c.function is None for c in self.coefficients)
+
+    def at(self, t: float, y: Array | None = None) -> Terms:
+        n, size, dynamics = self.n, self.size, self.dynamics
+        batch = () if y is None else y.shape
+        rows = np.zeros((*batch, 1 + dynamics.noises, size, size + self.m))
+        drift = (dynamics.A, dynamics.B, dynamics.b)
+        noises = zip(dynamics.C, dynamics.D, dynamics.s, strict=True)
+        for i, (state, control, offset) in enumerate([drift, *noises]):
+            rows[..., i, :n, :n] = state.at(t, y)
+            rows[..., i, :n, size:] = control.at(t, y)
+            if self.affine:
+                rows[..., i, :n, n] = offset.at(t, y)
+        weight = np.zeros((*batch, size + self.m, size + self.m))
+        weight[..., :n, :n] = self.Q.at(t, y)
+        weight[..., :n, size:] = self.N.at(t, y)
+        weight[..., size:, :n] = weight[..., :n, size:].mT
+        weight[..., size:, size:] = self.R.at(t, y)
+        return Terms(rows[..., 0, :, :], rows[..., 1:, :, :], self._centred(weight, t, y))
+
+    def terminal(self, t: float, y: Array | None = None) -> Array:
+        weight = np.zeros((*(() if y is None else y.shape), self.size, self.size))
+        weight[..., : self.n, : self.n] = self.G.at(t, y)
+        return self._centred(weight, t, y)
+
+    def _centred(self, weight: Array, t: float, y: Array | None) -> Array:
+        """Turn a weight on x into the same weight on x - reference."""
+        if not self.reference.zero:
+            n, reference = self.n, self.reference.at(t, y)
+            weight[..., :, n] = -(weight[..., :, :n] * reference[..., None, :]).sum(-1)
+            weight[..., n, :] = -(weight[..., :n, :] * reference[..., :, None]).sum(-2)
+        return weight
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.mT) / 2
