@@ -60,7 +60,7 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(array.item())
 
 
-def as_count(value: Any, name: str, *, minimum: int = 1) -> int:
+def as_count(value: Any, name: str, *, minimum: int = 1, maximum: float = np.inf) -> int:
     """Return a whole number of at least `minimum`; 1e4 counts as one, 2.5 and True do not."""
     if getattr(value, "shape", None) == ():
         value = value.item()
@@ -69,6 +69,8 @@ def as_count(value: Any, name: str, *, minimum: int = 1) -> int:
         raise TypeError(expected)
     if value % 1 != 0 or value < minimum:
         raise ValueError(expected)
+    if value > maximum:  # type: ignore[operator]
+        raise ValueError(f"{name} must be at most {maximum:,}, got {value!r}.")
     return int(value)  # type: ignore[call-overload]
 
 

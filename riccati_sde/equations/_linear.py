@@ -1,0 +1,129 @@
+"""Linear SDEs."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._inputs import Array
+from ._coefficients import accept, check_offset, check_square, evaluate, one_per_noise
+from ._equation import Equation, Shape, require_shape
+from ._matrices import Matrix
+
+
+class LinearSDE(Equation):
+    """The equation dy = (a_0 y + b_0) dt + sum_i (a_i y + b_i) dW_i.
+
+    The state y is a number, a vector of n entries or a matrix of n rows. Each coefficient is an
+    array, a function of t that returns one, or None for zero. They may be complex, and the
+    matrices may be `scipy.sparse`.
+
+    Parameters
+    ----------
+    drift : (n, n) array_like
+        The matrix a_0.
+    diffusions : sequence of (n, n) array_like
+        The matrices a_i, one for each Wiener process.
+    calculus : {"ito", "stratonovich"}, optional
+        It may be left out only where the two give the same equation.
+    drift_offset : array_like, optional
+        The term b_0, with the shape of y.
+    diffusion_offsets : sequence of array_like, optional
+        The terms b_i, each with the shape of y. Entry i shares its noise with `diffusions[i]`.
+    """
+
+    _is_riccati = False
+
+    def __init__(
+        self,
+        drift: Any,
+        diffusions: Any = (),
+        *,
+        calculus: str | None = None,
+        drift_offset: Any = None,
+        diffusion_offsets: Any = None,
+    ) -> None:
+        self._drift = accept(drift, "drift", check_square)
+        matrices = one_per_noise(diffusions, axes=2)
+        is_scalar = len(matrices) > 1 or getattr(self._drift, "shape", None) == (1, 1)
+        offsets = one_per_noise(diffusion_offsets, axes=0 if is_scalar else 1)
+        if matrices and offsets and len(matrices) != len(offsets):
+            raise ValueError(
+                f"diffusion_offsets must have one entry for each of the {len(matrices)} "
+                f"diffusions on its first axis, got {len(offsets)}. Use None for a zero entry."
+            )
+        self._diffusions = tuple(
+            accept(a, f"diffusions[{i}]", check_square)
+            for i, a in enumerate(matrices or [None] * len(offsets))
+        )
+        self._drift_offset = accept(drift_offset, "drift_offset", check_offset)
+        self._diffusion_offsets = tuple(
+            accept(b, f"diffusion_offsets[{i}]", check_offset)
+            for i, b in enumerate(offsets or [None] * len(matrices))
+        )
+        everything = [self._drift, self._drift_offset, *self._diffusions, *self._diffusion_offsets]
+        super().__init__(calculus, everything)
+
+    @property
+    def drift(self) -> Any:
+        """The matrix a_0, or its function of t."""
+        return self._drift
+
+    @property
+    def diffusions(self) -> tuple[Any, ...]:
+        """The matrices a_i, or their functions of t."""
+        return self._diffusions
+
+    def _terms(self, times: Array | float) -> list[tuple[str, Matrix, str, Matrix]]:
+        named = [("drift", self._drift, "drift_offset", self._drift_offset)]
+        for i, (a, b) in enumerate(zip(self._diffusions, self._diffusion_offsets, strict=True)):
+            named.append((f"diffusions[{i}]", a, f"diffusion_offsets[{i}]", b))
+        return [
+            (name, evaluate(a, times, name, check_square), of, evaluate(b, times, of, check_offset))
+            for name, a, of, b in named
+        ]
+
+    def _state_shape(self, time: float, given: Shape | None) -> Shape:
+        terms = self._terms(time)
+        offsets = [b.shape for *_, b in terms if b is not None]
+        shapes = [*(a.shape for _, a, *_ in terms if a is not None), *offsets, given or (1, 1)]
+        shape = shapes[0][0], (offsets[0] if offsets else given or (1, 1))[1]
+        _require_shapes(terms, shape, time)
+        return shape
+
+    def _matrices(self, times: Array | float, shape: Shape) -> list[Matrix]:
+        terms = self._terms(times)
+        _require_shapes(terms, shape, times)
+        # Offsets act on rows that are appended to the state and stay the identity.
+        extra = shape[1] if any(b is not None for *_, b in terms) else 0
+        is_sparse = any(sparse.issparse(a) for _, a, *_ in terms)
+        join = _join_sparse if is_sparse and np.ndim(times) == 0 else _join_dense
+        return [join(a, b, shape[0], extra) for _, a, _, b in terms]
+
+
+def _require_shapes(terms: list[tuple[str, Matrix, str, Matrix]], shape: Shape, times: Any) -> None:
+    for name, a, offset_name, b in terms:
+        if a is not None:
+            require_shape(a, (shape[0], shape[0]), name, shape, times)
+        if b is not None:
+            require_shape(b, shape, offset_name, shape, times)
+
+
+def _join_dense(a: Matrix | None, b: Matrix | None, rows: int, extra: int) -> Matrix:
+    a = a.toarray() if a is not None and sparse.issparse(a) else a
+    if a is not None and not extra:
+        return a
+    parts = [np.zeros((1, 1)) if part is None else part for part in (a, b)]
+    stack = max((part.shape[:-2] for part in parts), key=len)
+    joined = np.zeros((*stack, rows + extra, rows + extra), np.result_type(*parts))
+    joined[..., :rows, :rows], joined[..., :rows, rows:] = parts
+    return joined
+
+
+def _join_sparse(a: Matrix | None, b: Matrix | None, rows: int, extra: int) -> Matrix:
+    square = sparse.csr_array((rows, rows) if a is None else a)
+    if not extra:
+        return square
+    offset = sparse.csr_array((rows, extra) if b is None else b)
+    blocks = [[square, offset], [None, sparse.csr_array((extra, extra))]]
+    return sparse.block_array(blocks, format="csr")

@@ -1,0 +1,170 @@
+"""Riccati SDEs and their lift to linear ones."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Array
+from ._calculus import ITO, STRATONOVICH, correction, require_no_correction
+from ._coefficients import accept, check_dense, evaluate
+from ._equation import Equation, Shape, require_shape
+from ._linear import LinearSDE
+from ._matrices import Matrix
+
+# The axes of the state that the two axes of each block must match.
+_AXES = {"A": (1, 0), "B": (0, 0), "C": (1, 1), "D": (0, 1)}
+
+
+@dataclass(frozen=True, eq=False)
+class RiccatiField:
+    """The matrix function u -> u A u + B u + u C + D, for u of shape (n, m).
+
+    Each coefficient is an array, a function of t that returns one, or None for zero. They may be
+    complex, and a number stands for a 1x1 matrix.
+
+    Parameters
+    ----------
+    A : (m, n) array_like, optional
+    B : (n, n) array_like, optional
+    C : (m, m) array_like, optional
+    D : (n, m) array_like, optional
+    """
+
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
+
+    def __post_init__(self) -> None:
+        for name in _AXES:
+            object.__setattr__(self, name, accept(getattr(self, name), name, check_dense))
+        values = {name: getattr(self, name) for name in _AXES}
+        _common_shape({name: a for name, a in values.items() if isinstance(a, np.ndarray)}, None)
+
+
+def _common_shape(blocks: dict[str, Matrix], given: Shape | None) -> Shape:
+    """Return the state shape that all blocks fit; each name ends in the block's letter."""
+    sizes: dict[int, int] = {}
+    for name, block in blocks.items():
+        for axis, size in zip(_AXES[name[-1]], block.shape, strict=True):
+            sizes.setdefault(axis, size)
+    square = next(iter(sizes.values()), 1)
+    rows, cols = given or (square, square)
+    shape = sizes.get(0, rows), sizes.get(1, cols)
+    _require_shapes(blocks, shape, None)
+    return shape
+
+
+def _require_shapes(blocks: dict[str, Matrix], shape: Shape, times: Any) -> None:
+    for name, block in blocks.items():
+        first, second = _AXES[name[-1]]
+        require_shape(block, (shape[first], shape[second]), name, shape, times)
+
+
+class RiccatiSDE(Equation):
+    """The equation du = f_0(u) dt + sum_i f_i(u) dW_i, where each f is a `RiccatiField`.
+
+    Parameters
+    ----------
+    drift : RiccatiField
+        The field f_0.
+    diffusions : sequence of RiccatiField
+        The fields f_i, one for each Wiener process.
+    calculus : {"ito", "stratonovich"}, optional
+        It may be left out only where the two give the same equation, as with additive noise.
+    """
+
+    _is_riccati = True
+
+    def __init__(
+        self,
+        drift: RiccatiField | None,
+        diffusions: RiccatiField | Iterable[RiccatiField | None] | None = (),
+        *,
+        calculus: str | None = None,
+    ) -> None:
+        if not isinstance(diffusions, Iterable):
+            diffusions = () if diffusions is None else (diffusions,)
+        self._drift = _as_field(drift, "drift")
+        self._diffusions = tuple(_as_field(f, f"diffusions[{i}]") for i, f in enumerate(diffusions))
+        fields = (self._drift, *self._diffusions)
+        super().__init__(calculus, [getattr(field, name) for field in fields for name in _AXES])
+
+    @property
+    def drift(self) -> RiccatiField:
+        """The field f_0."""
+        return self._drift
+
+    @property
+    def diffusions(self) -> tuple[RiccatiField, ...]:
+        """The fields f_i."""
+        return self._diffusions
+
+    def lift(self) -> LinearSDE:
+        """Return the Stratonovich equation for y = (U; V) whose solutions give u = U V^-1.
+
+        Each field becomes the matrix [[B, D], [-A, -C]] of size n + m, after an Ito drift has
+        been corrected. If the coefficients fix only one of n and m, u is taken to be square.
+
+        Raises
+        ------
+        ValueError
+            If the equation is Ito and its corrected drift is no Riccati field.
+        """
+        indices = range(len(self._diffusions) + 1)
+        lifted = [partial(self._lifted, i) for i in indices] if self._varies else self._lift_at(0.0)
+        return LinearSDE(lifted[0], lifted[1:], calculus=STRATONOVICH)
+
+    def _lifted(self, index: int, time: float) -> Matrix:
+        return self._lift_at(time)[index]
+
+    def _lift_at(self, time: float) -> list[Any]:
+        shape = self._state_shape(time, None)
+        drift, *diffusions = self._matrices(time, shape)
+        if self.calculus is None:
+            require_no_correction(diffusions, shape[0], is_riccati=True)
+        if self.calculus == ITO:
+            drift = drift - correction(diffusions, shape[0])
+        return [drift, *diffusions]
+
+    def _blocks(self, times: Array | float) -> list[dict[str, Matrix]]:
+        named = {"drift": self._drift}
+        named.update((f"diffusions[{i}]", field) for i, field in enumerate(self._diffusions))
+        return [
+            {
+                f"{name}.{letter}": evaluate(value, times, f"{name}.{letter}", check_dense)
+                for letter in _AXES
+                if (value := getattr(field, letter)) is not None
+            }
+            for name, field in named.items()
+        ]
+
+    def _state_shape(self, time: float, given: Shape | None) -> Shape:
+        return _common_shape({k: v for field in self._blocks(time) for k, v in field.items()}, given)
+
+    def _matrices(self, times: Array | float, shape: Shape) -> list[Matrix]:
+        top, bottom = slice(shape[0]), slice(shape[0], None)
+        places = {"A": (bottom, top), "B": (top, top), "C": (bottom, bottom), "D": (top, bottom)}
+        lifts = []
+        for blocks in self._blocks(times):
+            _require_shapes(blocks, shape, times)
+            stack = max((block.shape[:-2] for block in blocks.values()), key=len, default=())
+            lift = np.zeros((*stack, sum(shape), sum(shape)), np.result_type(*blocks.values(), 0.0))
+            for name, block in blocks.items():
+                lift[(..., *places[name[-1]])] = -block if name[-1] in "AC" else block
+            lifts.append(lift)
+        return lifts
+
+
+def _as_field(value: Any, name: str) -> RiccatiField:
+    if value is None:
+        return RiccatiField()
+    if not isinstance(value, RiccatiField):
+        raise TypeError(
+            f"{name} must be a RiccatiField, got {type(value).__name__}. Say which term it is: "
+            "RiccatiField(D=...) is a constant, RiccatiField(B=...) multiplies u from the left."
+        )
+    return value

@@ -1,0 +1,122 @@
+"""An equation tied to the shape of a state: the form in which the solvers see it."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._inputs import Array
+from ._calculus import ITO, NotLiftableError, correction, require_no_correction
+from ._equation import Equation, Shape
+from ._matrices import Matrix, bracket, is_zero
+
+Pair = tuple[int, int]
+
+# Multiples of the golden ratio spread evenly over a span, and fall on no round time.
+_PROBES = np.sort(np.arange(1, 33) * (np.sqrt(5) - 1) / 2 % 1)
+_PROBED_ENTRIES = 1 << 20
+_SPARSE_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the coefficients showed at the times probed. `obstacle` says why there is no lift."""
+
+    noise: str
+    pairs: frozenset[Pair]
+    obstacle: str | None
+    is_quadratic: bool
+    is_complex: bool
+
+
+def as_equation(value: Any) -> Equation:
+    if not isinstance(value, Equation):
+        raise TypeError(
+            f"equation must be a RiccatiSDE or a LinearSDE, got {type(value).__name__}. "
+            "A RiccatiField f becomes an equation with RiccatiSDE(f)."
+        )
+    return value
+
+
+def non_commuting_pairs(diffusions: list[Matrix]) -> frozenset[Pair]:
+    active = [i for i, a in enumerate(diffusions) if not is_zero(a)]
+    pairs = combinations(active, 2)
+    return frozenset(p for p in pairs if bracket(diffusions[p[0]], diffusions[p[1]]) is not None)
+
+
+def is_additive(diffusions: list[Matrix], rows: int) -> bool:
+    """Tell whether the diffusions have no block but D."""
+    if diffusions and sparse.issparse(diffusions[0]):
+        return all(is_zero(a[:, :rows]) for a in diffusions)
+    return not any(a[..., :rows].any() or a[..., rows:, :].any() for a in diffusions)
+
+
+class System:
+    """The lifted coefficients of `equation` for a state of `shape`, on `span`.
+
+    Raises ValueError if a coefficient does not fit, or the calculus is needed and missing.
+    """
+
+    def __init__(
+        self, equation: Equation, shape: Shape, span: tuple[float, float], nodes: Array | None = None
+    ) -> None:
+        self.equation, self.shape = equation, shape
+        self.noises, self.varies = len(equation._diffusions), equation._varies
+        self.is_riccati = equation._is_riccati
+        self._first = equation._matrices(span[0] + _PROBES[0] * (span[1] - span[0]), shape)
+        self.size = int(self._first[0].shape[0])
+        self.is_sparse = bool(sparse.issparse(self._first[0]))
+        self.structure = self._examine(span, nodes)
+
+    def as_written(self, times: Array) -> list[Matrix]:
+        """Return the drift and the diffusions. Sparse ones come at one time only, unstacked."""
+        if not self.varies:
+            return self._first
+        matrices = self.equation._matrices(times.item() if self.is_sparse else times, self.shape)
+        if self.is_sparse:
+            matrices = [sparse.csr_array(a) for a in matrices]
+        if self.equation.calculus is None:
+            require_no_correction(matrices[1:], self.shape[0], self.is_riccati)
+        return matrices
+
+    def stratonovich(self, times: Array) -> list[Matrix]:
+        drift, *diffusions = self.as_written(times)
+        if self.equation.calculus == ITO and diffusions:
+            drift = drift - self._correction(diffusions)
+        return [drift, *diffusions]
+
+    def _correction(self, diffusions: list[Matrix]) -> Matrix:
+        return correction(diffusions, self.shape[0] if self.is_riccati else self.size)
+
+    def _samples(self, span: tuple[float, float], nodes: Array | None) -> list[list[Matrix]]:
+        if not self.varies:
+            return [self._first]
+        times = span[0] + _PROBES * (span[1] - span[0])
+        if self.is_sparse:
+            return [self.as_written(t) for t in times[:: len(times) // _SPARSE_PROBES]]
+        times = times if nodes is None else np.union1d(times, nodes)
+        affordable = max(_SPARSE_PROBES, _PROBED_ENTRIES // (self.size**2 * (self.noises + 1)))
+        return [self.as_written(times[:: -(-len(times) // affordable)])]
+
+    def _examine(self, span: tuple[float, float], nodes: Array | None) -> Structure:
+        samples, rows, obstacle = self._samples(span, nodes), self.shape[0], None
+        everything = [a for sample in samples for a in sample]
+        diffusions = [a for sample in samples for a in sample[1:]]
+        pairs: frozenset[Pair] = frozenset()
+        if all(map(is_zero, diffusions)):
+            noise = "none"
+        elif is_additive(diffusions, rows):
+            noise = "additive"
+        else:
+            pairs = pairs.union(*(non_commuting_pairs(sample[1:]) for sample in samples))
+            noise = "general" if pairs else "commuting"
+            if self.is_riccati and self.equation.calculus == ITO:
+                try:
+                    self._correction(diffusions)
+                except NotLiftableError as error:
+                    obstacle = error.obstacle
+        is_quadratic = self.is_riccati and any(a[..., rows:, :rows].any() for a in everything)
+        is_complex = any(a.dtype.kind == "c" for a in everything)
+        return Structure(noise, pairs, obstacle, is_quadratic, is_complex)

@@ -1,0 +1,195 @@
+"""A vector type for numba that holds one number for each path of a block.
+
+numba's own vectoriser gives up on short loops of run-time length. These types are plain LLVM
+vectors, which LLVM splits into whatever registers the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ._blocks import LANES
+
+# Names for annotations; numba infers the real types.
+Lanes: TypeAlias = Any
+Pointer: TypeAlias = Any
+
+_INDEX = ir.IntType(32)
+
+
+class _Register(types.Type):
+    def __init__(self, name: str, machine_type: Any, scalar: Any = None) -> None:
+        self.machine_type, self.scalar = machine_type, scalar
+        super().__init__(f"riccati_sde.{name}{LANES}")
+
+
+@register_model(_Register)
+class _RegisterModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _Register) -> None:
+        super().__init__(manager, numba_type, numba_type.machine_type)
+
+
+_reals = _Register("reals", ir.VectorType(ir.DoubleType(), LANES), types.float64)
+_words = _Register("words", ir.VectorType(ir.IntType(64), LANES), types.uint64)
+_mask = _Register("mask", ir.VectorType(ir.IntType(1), LANES))
+_pointer = _Register("pointer", _reals.machine_type.as_pointer())
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: _Register) -> Any:
+    if kind == vector:
+        return value
+    value = context.cast(builder, value, kind, vector.scalar)
+    first = builder.insert_element(vector.machine_type(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+
+
+def _define_binary(operations: list[Any], emitters: dict[_Register, Any], result: Any = None) -> None:
+    """Teach numba `a op b`, where one side is a vector and the other may be a scalar."""
+
+    def vector_of(left: Any, right: Any) -> Any:
+        for vector in emitters:
+            others = [side for side in (left, right) if side != vector]
+            if len(others) < 2 and all(isinstance(side, types.Number) for side in others):
+                return vector
+        return None
+
+    def typer(left: Any, right: Any) -> Any:
+        vector = vector_of(left, right)
+        return None if vector is None else result or vector
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = vector_of(*signature.args)
+        sides = zip(values, signature.args, strict=True)
+        return emitters[vector](builder, *(_broadcast(context, builder, *s, vector) for s in sides))
+
+    for operation in operations:
+        type_callable(operation)(lambda context: typer)
+        for vector in emitters:
+            for sides in ((vector, vector), (vector, types.Number), (types.Number, vector)):
+                lower_builtin(operation, *sides)(lower)
+
+
+def _fused(name: str) -> Callable[..., Any]:
+    # "contract" allows multiply-add and nothing else, so NaN and inf keep their meaning.
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
+
+
+_Builder = ir.IRBuilder
+_define_binary([operator.add, operator.iadd], {_reals: _fused("fadd"), _words: _Builder.add})
+_define_binary([operator.sub, operator.isub], {_reals: _fused("fsub"), _words: _Builder.sub})
+_define_binary([operator.mul, operator.imul], {_reals: _fused("fmul"), _words: _Builder.mul})
+_define_binary([operator.truediv], {_reals: _Builder.fdiv})
+_define_binary([operator.xor], {_words: _Builder.xor})
+_define_binary([operator.and_], {_words: _Builder.and_})
+_define_binary([operator.or_], {_words: _Builder.or_})
+_define_binary([operator.lshift], {_words: _Builder.shl})
+_define_binary([operator.rshift], {_words: _Builder.lshr})
+_define_binary([operator.gt], {_reals: lambda ir_, a, b: ir_.fcmp_ordered(">", a, b)}, _mask)
+
+
+def _is_lane_index(pointer: Any, index: Any) -> bool:
+    return pointer == _pointer and isinstance(index, types.Integer)
+
+
+def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(values[0], [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+type_callable(operator.add)(lambda _: lambda p, i: _pointer if _is_lane_index(p, i) else None)
+type_callable(operator.getitem)(lambda _: lambda p, i: _reals if _is_lane_index(p, i) else None)
+type_callable(operator.setitem)(
+    lambda _: lambda p, i, value: types.none if _is_lane_index(p, i) and value == _reals else None
+)
+lower_builtin(operator.add, _pointer, types.Integer)(_element)
+
+
+@lower_builtin(operator.getitem, _pointer, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_element(context, builder, signature, values), align=8)
+
+
+@lower_builtin(operator.setitem, _pointer, types.Integer, _reals)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _element(context, builder, signature, values), align=8)
+    return context.get_dummy_value()
+
+
+def _data(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    source = values[0]
+    if isinstance(signature.args[0], types.Array):
+        source = context.make_array(signature.args[0])(context, builder, source).data
+    return builder.bitcast(source, context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """Point at the vectors of a C-ordered float64 array. The caller keeps the array alive."""
+    return (_pointer(array), _data) if array.layout == "C" else None
+
+
+@intrinsic
+def scalars_of(_: Any, source: Any) -> Any:
+    """Point at the single numbers of an array, or behind a pointer to vectors."""
+    if source == _pointer:
+        return types.CPointer(types.float64)(source), _data
+    return (types.CPointer(source.dtype)(source), _data) if source.layout == "C" else None
+
+
+@intrinsic
+def skip(_: Any, pointer: Any, count: Any) -> Any:
+    """Move a pointer to single numbers on."""
+    return pointer(pointer, count), _element
+
+
+@intrinsic
+def is_set(_: Any, flag: Any) -> Any:
+    """Read a flag that another thread may set."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = builder.load_atomic(values[0], "monotonic", 8)
+        return builder.icmp_signed("!=", value, value.type(0))
+
+    return types.boolean(flag), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """Put one number in every lane."""
+    return _reals(value), lambda c, b, s, values: _broadcast(c, b, values[0], value, _reals)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    """The words 0, 1, 2, ..."""
+    return _words(), lambda *_: _words.machine_type(list(range(LANES)))
+
+
+@intrinsic
+def reinterpret(_: Any, vector: Any) -> Any:
+    """Read the bits of reals as words, or those of words as reals."""
+    other = _words if vector == _reals else _reals
+    return other(vector), lambda c, b, s, values: b.bitcast(values[0], other.machine_type)
+
+
+@intrinsic
+def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    return _reals(_mask, _reals, _reals), lambda c, builder, s, values: builder.select(*values)
+
+
+def _llvm_function(name: str, result: Any, argument: _Register) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(context.get_value_type(result), [argument.machine_type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return intrinsic(lambda _, vector: (result(argument), emit))
+
+
+square_root = _llvm_function(f"llvm.sqrt.v{LANES}f64", _reals, _reals)
+magnitude = _llvm_function(f"llvm.fabs.v{LANES}f64", _reals, _reals)
+largest = _llvm_function(f"llvm.vector.reduce.fmax.v{LANES}f64", types.float64, _reals)
+every = _llvm_function(f"llvm.vector.reduce.and.v{LANES}i1", types.boolean, _mask)

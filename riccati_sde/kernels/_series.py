@@ -1,0 +1,215 @@
+"""Steps y <- exp(M) y or y <- (I + M) y with M = sum_k weight_k basis_k: Magnus and Neumann."""
+
+import math
+from typing import NamedTuple
+
+from .._inputs import Array
+from ._blocks import LANES
+from ._chen import clear
+from ._compile import inlined, kernel, routine
+from ._exponential import Operator, apply_by_blas, apply_in_lanes, degree_for, multiply
+from ._frames import clearance, divide, orthonormalise
+from ._lanes import (
+    Lanes,
+    Pointer,
+    every,
+    is_set,
+    lanes_of,
+    largest,
+    magnitude,
+    scalars_of,
+    splat,
+    square_root,
+    where,
+)
+from ._weights import Polynomials, evaluate, row_for
+
+LINEAR, TWO_SIDED, QUADRATIC = range(3)
+EVENT_HEADER = 4  # path, step, and the start and length of the sub-step as shares of the step
+
+# Between renormalisations, the condition number of a frame grows by exp(2 * strain) at most.
+_MAX_STRAIN = 2.0
+
+
+class Basis(NamedTuple):
+    """The matrices of a scheme on their joint pattern, in compressed rows, and balanced.
+
+    Entry e of M is the sum over n in entry_starts[e:e+2] of values[step, n] * weight[terms[n]].
+    `norms` bounds each matrix's 2-norm. Row i of the state is divided by scale[i].
+    """
+
+    row_starts: Array
+    columns: Array
+    entry_starts: Array
+    terms: Array
+    values: Array
+    norms: Array
+    scale: Array
+
+
+class Rule(NamedTuple):
+    """A step is cut into pieces of norm `piece_norm`; degree m serves norms up to reach[m]."""
+
+    kind: int
+    piece_norm: float
+    reach: Array
+    may_form_exponential: bool
+
+
+@inlined
+def _assemble(basis: Basis, step: int, count: int, weights: Pointer, entries: Pointer) -> Lanes:
+    """Form M, and return a bound on its norm."""
+    starts, terms = scalars_of(basis.entry_starts), scalars_of(basis.terms)
+    values, norms = row_for(basis.values, step), row_for(basis.norms, step)
+    squares, triangle = splat(0.0), splat(0.0)
+    for e in range(len(basis.columns)):
+        total = splat(0.0)
+        for n in range(starts[e], starts[e + 1]):
+            total += values[n] * weights[terms[n]]
+        entries[e] = total
+        squares += total * total
+    for k in range(count):
+        triangle += norms[k] * magnitude(weights[k])
+    frobenius = square_root(squares)
+    return where(triangle > frobenius, frobenius, triangle)
+
+
+@routine
+def _apply(
+    M: Operator,
+    reach: Pointer,
+    norm: float,
+    cols: int,
+    buffers: tuple[Pointer, Pointer, Pointer],
+    live: tuple[int, int],
+    blas_work: Array | None,
+) -> None:
+    y, out, spare = buffers
+    degree = degree_for(reach, norm)
+    if blas_work is None:
+        apply_in_lanes(M, degree, cols, y, out, spare)
+    else:
+        for n in range(M.size * cols):
+            out[n] = y[n]
+        for lane in range(max(live[0], 0), min(live[1], LANES)):
+            apply_by_blas(M, degree, cols, y, out, lane, blas_work)
+
+
+@routine
+def _copy_scaled(
+    p: int, cols: int, source: Pointer, scale: Pointer, inverse: bool, target: Pointer
+) -> None:
+    for row in range(p):
+        factor = 1.0 / scale[row] if inverse else scale[row]
+        for col in range(cols):
+            target[col * p + row] = source[col * p + row] * factor
+
+
+@routine
+def _record(source: Pointer, count: int, lane: int, event: Pointer, offset: int) -> None:
+    for n in range(count):
+        event[offset + n] = scalars_of(source)[n * LANES + lane]
+
+
+@kernel
+def advance(
+    polynomials: Polynomials,
+    basis: Basis,
+    rule: Rule,
+    integrals: Array,
+    state: Array,
+    strain: Array,
+    live: tuple[int, int],
+    slots: Array,
+    snapshots: Array,
+    events: Array,
+    work: Array,
+    blas_work: Array | None,
+    stop: Array,
+) -> int:
+    """Take the steps of integrals[block, step], and return how many sub-steps may hold a pole.
+
+    The state after a step goes to snapshots[block, slots[step]] unless the slot is negative.
+    Sub-steps that may hold a pole fill the rows of `events` while there is room: the header, the
+    entries of M, and the frame before. `work` has `work_size` vectors.
+    """
+    blocks, steps, width, _ = integrals.shape
+    _, cols, p, _ = state.shape
+    size, entry_count, found = p * cols, len(basis.columns), 0
+    room = p * max(p, cols) if rule.may_form_exponential else size
+    y, following, spare = lanes_of(work), lanes_of(work) + size, lanes_of(work) + 2 * size
+    weights = spare + room
+    entries = weights + polynomials.count
+    E, E_spare = entries + entry_count, entries + (entry_count + room)
+    M = Operator(p, scalars_of(basis.row_starts), scalars_of(basis.columns), entries)
+    scale, reach = scalars_of(basis.scale), scalars_of(rule.reach)
+    for block in range(blocks):
+        lanes = (live[0] - block * LANES, live[1] - block * LANES)
+        _copy_scaled(p, cols, lanes_of(state) + block * size, scale, True, y)
+        for step in range(steps):
+            row = lanes_of(integrals) + (block * steps + step) * width
+            evaluate(polynomials, step, row, weights)
+            norm = largest(_assemble(basis, step, polynomials.count, weights, entries))
+            pieces, formed = 1, False
+            if not norm < 1e300:
+                for n in range(size):
+                    y[n] = splat(math.nan)
+                norm = 0.0
+            elif norm > rule.piece_norm:
+                cuts = norm / rule.piece_norm
+                formed = rule.may_form_exponential and cuts * cols > 2 * p
+                squarings = math.ceil(math.log2(cuts)) if formed and rule.kind == LINEAR else 0
+                pieces = 1 if squarings > 0 else math.ceil(cuts)
+                share = 0.5**squarings / pieces
+                for e in range(entry_count):
+                    entries[e] *= share
+                norm *= share
+                if formed:
+                    clear(E_spare, p * p)
+                    for n in range(p):
+                        E_spare[n * p + n] = splat(1.0)
+                    _apply(M, reach, norm, p, (E_spare, E, spare), lanes, blas_work)
+                    for _ in range(squarings):
+                        multiply(p, p, E, E, E_spare)
+                        E, E_spare = E_spare, E
+            for piece in range(pieces):
+                if is_set(scalars_of(stop)):
+                    return 0
+                if rule.kind != LINEAR and strain[block] > _MAX_STRAIN:
+                    # Without poles V = I is safe, and it keeps u accurate however large it grows.
+                    if rule.kind == TWO_SIDED:
+                        divide(p, cols, y)
+                    else:
+                        orthonormalise(p, cols, y)
+                    strain[block] = 0.0
+                strain[block] += norm
+                if formed:
+                    multiply(p, cols, E, y, following)
+                else:
+                    _apply(M, reach, norm, cols, (y, following, spare), lanes, blas_work)
+                if rule.kind == QUADRATIC:
+                    margin = clearance(p, cols, y, following, spare)
+                    if not every(margin > 0.0):
+                        spare[0] = margin
+                        for lane in range(max(lanes[0], 0), min(lanes[1], LANES)):
+                            if scalars_of(spare)[lane] > 0 or math.isnan(scalars_of(y)[lane]):
+                                continue
+                            if found < len(events):
+                                event = row_for(events, found)
+                                event[0], event[1] = block * LANES + lane, step
+                                event[2], event[3] = piece / pieces, 1 / pieces
+                                _record(entries, entry_count, lane, event, EVENT_HEADER)
+                                _record(y, size, lane, event, EVENT_HEADER + entry_count)
+                            found += 1
+                y, following = following, y
+            if slots[step] >= 0:
+                target = lanes_of(snapshots) + (block * snapshots.shape[1] + slots[step]) * size
+                _copy_scaled(p, cols, y, scale, False, target)
+        _copy_scaled(p, cols, y, scale, False, lanes_of(state) + block * size)
+    return found
+
+
+def work_size(polynomials: Polynomials, basis: Basis, rule: Rule, cols: int) -> int:
+    p = len(basis.scale)
+    room = 3 * p * max(p, cols) if rule.may_form_exponential else p * cols
+    return 2 * p * cols + room + polynomials.count + len(basis.columns)

@@ -1,0 +1,139 @@
+"""Wiener paths drawn from a seed."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Array, as_count, as_seed, as_span, as_word
+from ..kernels._blocks import empty_blocks
+from ..kernels._brownian import LEAVES_AT_ONCE, Tree, brownian_integrals
+from ._grid import NoiseGrid, require_divisor
+from ._integrals import Request
+
+MAX_PATHS = 2**32
+MAX_STEPS = 2**36
+_MAX_SAMPLED_SUB_STEPS = 64
+
+
+@dataclass(frozen=True)
+class Brownian:
+    """Independent Wiener processes on a grid, with their iterated integrals.
+
+    The object stores no random numbers. It can be reused, pickled and shared between threads,
+    and path k depends on the seed and k alone. It serves every step count that divides its own,
+    and any part of its span between two grid times, always with the same paths and areas.
+
+    Parameters
+    ----------
+    noises : int
+        The number of Wiener processes.
+    t_span : (float, float)
+        The start and the end.
+    steps : int
+        The number of equal steps in the finest grid.
+    paths : int
+        The number of paths.
+    seed : int, SeedSequence, Generator or None
+        None takes fresh entropy. The attribute `seed` is the integer that replays the paths.
+    areas : {"sampled", "conditional"}
+        How the integrals of non-commuting noises are made from Q sub-steps of each step h = T/N.
+        "conditional" takes their means given the sub-steps, with Q >= N^(2 order - 1), and
+        converges on each Wiener path. "sampled" also draws the rest of each Levy area, needs only
+        Q of about N^(1/2), and converges to a path of the same law.
+    """
+
+    noises: int
+    t_span: tuple[float, float]
+    steps: int
+    _: KW_ONLY
+    paths: int
+    seed: Any
+    areas: str = "sampled"
+
+    def __post_init__(self) -> None:
+        checked = {
+            "noises": as_count(self.noises, "noises", minimum=0),
+            "t_span": as_span(self.t_span),
+            "steps": as_count(self.steps, "steps", maximum=MAX_STEPS),
+            "paths": as_count(self.paths, "paths", maximum=MAX_PATHS),
+            "seed": as_seed(self.seed),
+            "areas": as_word(self.areas, "areas", ("sampled", "conditional")),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        start, end = self.t_span
+        if (end - start) / self.steps < 8 * np.spacing(max(-start, end)):
+            raise ValueError(
+                f"{self.steps} steps on t_span = {self.t_span} are too short for float64 to tell "
+                "their times apart. Shift the time so that it starts near 0."
+            )
+
+    def _grid(self, span: tuple[float, float], steps: int | None) -> NoiseGrid:
+        first, last = 0, self.steps
+        if span != self.t_span:
+            whole = BrownianGrid(self, self.t_span, self.steps, first, last)
+            first, last = whole.locate(np.array(span), "t_span, with this noise,").tolist()
+            if first == last:
+                raise ValueError(f"t_span must hold at least one step of the noise, got {span}.")
+        require_divisor(steps or 1, last - first, "steps that the noise has")
+        return BrownianGrid(self, span, steps or last - first, first, last)
+
+    def _halvings(self, order: float, steps: int) -> int:
+        """Return how often each step of this object is halved for the areas of a run."""
+        if self.areas == "sampled":
+            return math.ceil(math.log2(min(math.sqrt(self.steps), _MAX_SAMPLED_SUB_STEPS)))
+        return max(0, math.ceil(math.log2(steps ** (2 * order) / self.steps)))
+
+
+class BrownianGrid(NoiseGrid):
+    """`steps` steps that cover the steps from node `first` to node `last` of `source`."""
+
+    def __init__(
+        self, source: Brownian, span: tuple[float, float], steps: int, first: int, last: int
+    ) -> None:
+        self.span, self.steps, self.noises = span, steps, source.noises
+        self._source, self._first, self._group = source, first, (last - first) // steps
+        self._depth = _twos(source.steps)
+        # Trees with other roots are other paths, so they should share no numbers.
+        sequence = np.random.SeedSequence(source.seed, spawn_key=(source.steps >> self._depth,))
+        self._key = sequence.generate_state(2).tolist()
+
+    def _extra_depth(self, request: Request) -> int:
+        if not len(request.pairs):  # W and H are exact on every level, so the coarsest serves.
+            return -_twos(math.gcd(self._source.steps, self._first, self._group))
+        source = self._source
+        extra = source._halvings(request.order, -(-source.steps // self._group))
+        if source.steps << extra > MAX_STEPS and source.areas == "conditional":
+            raise ValueError(
+                f'areas="conditional" needs {source.steps << extra:.1e} sub-steps on each path for '
+                f'order {request.order:g}. Take fewer steps, a lower order, or areas="sampled".'
+            )
+        return extra
+
+    def sub_steps(self, request: Request) -> int:
+        return int(self._group * 2.0 ** self._extra_depth(request))
+
+    def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
+        out = empty_blocks(len(blocks), len(steps), request.width)
+        if self.noises:
+            source, extra, group = self._source, self._extra_depth(request), self.sub_steps(request)
+            root_length = (source.t_span[1] - source.t_span[0]) / (source.steps >> self._depth)
+            sampled = source.areas == "sampled"
+            tree = Tree(*self._key[:2], root_length, self._depth + extra, group, sampled)
+            first_leaf = int(self._first * 2.0**extra) + steps.start * group
+            room = max(2 * LEAVES_AT_ONCE + 2, request.width)
+            work = empty_blocks(2 * self.noises + 2 + len(request.pairs), room)
+            brownian_integrals(
+                tree, blocks.start, first_leaf, self.noises, request.pairs, request.triples, work, stop, out
+            )
+        return out
+
+    def provenance(self) -> dict[str, Any]:
+        return {"seed": str(self._source.seed), "areas": self._source.areas}
+
+
+def _twos(number: int) -> int:
+    """Return how often 2 divides `number`."""
+    return (number & -number).bit_length() - 1

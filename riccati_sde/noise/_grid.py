@@ -1,0 +1,143 @@
+"""The steps of one run, with the noise on them."""
+
+import math
+from abc import ABC, abstractmethod
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Array, as_array, as_word
+from ._integrals import Request
+
+_TIME_TOLERANCE = 1e-7  # as a share of the span; float32 times are this far off
+
+
+class NoiseGrid(ABC):
+    """Steps over `span`. The nodes are numbered from 0 to `steps`, and never all held at once."""
+
+    span: tuple[float, float]
+    steps: int
+    noises: int
+
+    def times(self, nodes: Array) -> Array:
+        start, end = self.span
+        return np.where(nodes == self.steps, end, start + (end - start) * nodes / self.steps)
+
+    def lengths(self, first: int, last: int) -> Array | float:
+        """Return the lengths of the steps from node `first` to `last`: one number if all agree."""
+        return (self.span[1] - self.span[0]) / self.steps
+
+    def unseen_variance(self, first: int, last: int) -> Array | float:
+        """Return the variance of the part of H that this noise does not know."""
+        return 0.0
+
+    def nearest_nodes(self, times: Array) -> Array:
+        start, end = self.span
+        return np.rint((times - start) / (end - start) * self.steps).astype(np.int64)
+
+    @abstractmethod
+    def sub_steps(self, request: Request) -> int:
+        """Return the number of sub-steps from which one step's integrals are made."""
+
+    @abstractmethod
+    def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
+        """Return an array over (block, step, integral, lane)."""
+
+    @abstractmethod
+    def provenance(self) -> dict[str, Any]:
+        """Return the attributes that record this noise."""
+
+    def attainable_order(self, needs_areas: bool) -> float:
+        """Return the highest strong order that the noise is resolved finely enough for."""
+        return math.inf
+
+    def locate(self, times: Array, name: str, precision: float = 0.0) -> Array:
+        """Return the nodes at `times`, or raise if one is off the grid."""
+        start, end = self.span
+        slack = max(_TIME_TOLERANCE * (end - start), (precision + 4e-16) * max(-start, end))
+        slack = min(slack, (end - start) / self.steps / 4)
+        outside = (times < start - slack) | (times > end + slack)
+        if outside.any():
+            raise ValueError(
+                f"{name} must lie within ({start:.12g}, {end:.12g}), got {times[outside][0]:.12g}."
+            )
+        nodes = self.nearest_nodes(times)
+        off = abs(self.times(nodes) - times) > slack
+        if off.any():
+            raise ValueError(
+                f"{name} must lie on the grid of {self.steps} steps, since nothing is "
+                f"interpolated, but {times[off][0]:.12g} does not; the nearest grid time is "
+                f"{self.times(nodes)[off][0]:.12g}.{self._steps_that_fit(times)}"
+            )
+        return nodes
+
+    def _steps_that_fit(self, times: Array) -> str:
+        least = fewest_steps_through(times, self.span)
+        return f" steps={least * -(-self.steps // least)} would fit." if least else ""
+
+
+def fewest_steps_through(times: Array, span: tuple[float, float]) -> int | None:
+    """Return the least number of equal steps with a node at each time, if it is below 10^7."""
+    count = 1
+    slack = max(_TIME_TOLERANCE, 4e-16 * max(-span[0], span[1]) / (span[1] - span[0]))
+    for share in ((times - span[0]) / (span[1] - span[0])).tolist():
+        if abs(share * count - round(share * count)) > slack * count:
+            candidates = (Fraction(share).limit_denominator(10**k) for k in range(1, 9))
+            count = math.lcm(count, next(f for f in candidates if abs(f - share) <= slack).denominator)
+            if count >= 10**7:
+                return None
+    return count
+
+
+class Saves:
+    """The nodes at which a run is stored."""
+
+    def __init__(self, save: Any, grid: NoiseGrid) -> None:
+        self._grid, self._asked = grid, None
+        self._nodes: range | Array
+        if isinstance(save, str):
+            everything = as_word(save, "save", ("all", "end")) == "all"
+            self._nodes = range(0 if everything else grid.steps, grid.steps + 1)
+            return
+        self._asked = times = as_save_times(save)
+        kind = np.asarray(save).dtype
+        self._nodes = grid.locate(times, "save", float(np.finfo(kind).eps) if kind.kind == "f" else 0)
+        if (np.diff(self._nodes) <= 0).any():
+            raise ValueError("save must be increasing, with no time twice; np.unique makes it so.")
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def within(self, first: int, last: int) -> tuple[slice, Array]:
+        """Return the positions and the nodes of the saves from node `first` to `last`, both in."""
+        nodes = self._nodes
+        if isinstance(nodes, range):
+            low, high = max(first, nodes.start), max(last + 1, nodes.start)
+            return slice(low - nodes.start, high - nodes.start), np.arange(low, high)
+        where = slice(*np.searchsorted(nodes, (first, last + 1)).tolist())
+        return where, nodes[where]
+
+    def times(self) -> Array:
+        times = self._grid.times(self.within(0, self._grid.steps)[1])
+        if self._asked is None:
+            return times
+        # Where only the last bits differ, the user's own numbers make `sel` work.
+        return np.where(abs(times - self._asked) <= 1e-15 * abs(times).max(), self._asked, times)
+
+
+def as_save_times(save: Any) -> Array:
+    times = np.atleast_1d(as_array(save, "save"))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f'save must be "all", "end" or a list of times, got shape {times.shape}.')
+    return times
+
+
+def require_divisor(steps: int, available: int, what: str) -> None:
+    if available % steps:
+        small = [n for n in range(1, min(math.isqrt(available), 10**5) + 1) if available % n == 0]
+        nearest = min((*small, *(available // n for n in small)), key=lambda n: abs(n - steps))
+        raise ValueError(
+            f"steps must divide the {available} {what} in t_span, got {steps}; "
+            f"steps={nearest} would fit."
+        )

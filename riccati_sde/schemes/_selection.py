@@ -1,0 +1,102 @@
+"""The choice of a method, with its reason."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._inputs import as_number, as_span, as_word
+from ..equations import LinearSDE, RiccatiSDE
+from ..equations._calculus import NotLiftableError
+from ..equations._system import System, as_equation
+from ._methods import METHODS
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The structure of an equation, and the scheme chosen for it.
+
+    Attributes
+    ----------
+    noise : {"none", "additive", "commuting", "general"}
+    method : str
+    order : float
+        The strong order.
+    reason : str
+        Why this scheme was chosen, in plain words.
+    """
+
+    noise: str
+    method: str
+    order: float
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.method}, order {self.order:g}. {self.reason}"
+
+
+def analyze(equation: RiccatiSDE | LinearSDE, t_span: Any = None) -> Analysis:
+    """Check whether the diffusions commute, and say which scheme `solve` would choose.
+
+    Diffusions commute if a_i a_j = a_j a_i for their lifted matrices, up to the rounding in each
+    entry. The test does not depend on units or on the size of the diffusions.
+
+    Parameters
+    ----------
+    equation : RiccatiSDE or LinearSDE
+    t_span : (float, float), optional
+        Where time-varying coefficients are examined; (0, 1) by default.
+
+    Returns
+    -------
+    Analysis
+    """
+    checked, span = as_equation(equation), as_span((0, 1) if t_span is None else t_span)
+    return select(System(checked, checked._state_shape(sum(span) / 2, None), span), "auto", None)
+
+
+def select(system: System, method: Any, order: Any) -> Analysis:
+    """Fill in what the user left open, and refuse what would miss its order."""
+    noise, obstacle = system.structure.noise, system.structure.obstacle
+    method = as_word(method, "method", ("auto", *METHODS))
+    order = None if order is None else as_number(order, "order")
+    if method == "auto":
+        method, why = _choose(system, order)
+    elif obstacle and METHODS[method].terms:
+        raise NotLiftableError(obstacle)
+    else:
+        why = "The method was named by the caller."
+    orders = METHODS[method].orders[noise]
+    if order is not None and order not in orders:
+        raise ValueError(
+            f"order must be one of {', '.join(f'{n:g}' for n in orders)} for method {method!r} "
+            f"where the noise is {noise!r}, got {order:g}."
+        )
+    return Analysis(noise, method, order or max(orders), f"{_describe(system)} {why}")
+
+
+def _describe(system: System) -> str:
+    pairs = sorted(system.structure.pairs)
+    if pairs:
+        others = f" (nor do {len(pairs) - 1} more pairs)" if len(pairs) > 1 else ""
+        return "Diffusions {} and {} do not commute".format(*pairs[0]) + f"{others}."
+    return {
+        "none": "There is no noise.",
+        "additive": "The noise is additive, so no Levy areas are needed.",
+        "commuting": "The diffusions commute, so no Levy areas are needed.",
+    }[system.structure.noise]
+
+
+def _choose(system: System, order: float | None) -> tuple[str, str]:
+    if obstacle := system.structure.obstacle:
+        return "runge-kutta", (
+            f"The Ito equation has no linear lift, because {obstacle}; so a Runge-Kutta scheme "
+            "steps the equation itself, and cannot pass poles."
+        )
+    if system.structure.noise == "none":
+        accuracy = "has order 4" if system.varies else "is exact for constant coefficients"
+        return "magnus", f"The Magnus exponential {accuracy}."
+    if order == 0.5:
+        return "magnus", "At order 1/2, Magnus is more accurate than Neumann and keeps invariants."
+    return "magnus-sharp", (
+        "Of all the schemes, magnus-sharp gets the least error from the same noise, and it keeps "
+        "the solution's invariants."
+    )

@@ -1,0 +1,112 @@
+"""What a series scheme is declared from, and the terms that all of them share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._inputs import Array
+from ..equations._matrices import Matrix, bracket, is_zero
+from ..equations._system import Pair, System, non_commuting_pairs
+from ..noise._grid import NoiseGrid
+from ..noise._integrals import H, Integral, W, area, triple
+
+# A product of integrals, a factor that may depend on the step, and a matrix (None is zero).
+Term: TypeAlias = tuple[tuple[Integral, ...], Any, Matrix | None]
+
+_GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) / np.sqrt(12)
+
+
+@dataclass
+class Step:
+    """The Stratonovich coefficients on one step, or stacked over several.
+
+    Each is its mean over the step plus a rate of change times (t - midpoint). The dictionaries
+    hold only what is not zero, and `pairs` the diffusions that do not commute.
+    """
+
+    h: Any
+    drift: Matrix
+    diffusions: dict[int, Matrix]
+    pairs: frozenset[Pair]
+    drift_rate: Matrix | None
+    diffusion_rates: dict[int, Matrix]
+    unseen_variance: Any
+
+    @cached_property
+    def _pair_brackets(self) -> dict[Pair, Matrix | None]:
+        a = self.diffusions.get
+        return {(i, j): bracket(a(i), a(j)) for i, j in self.pairs}
+
+    def commutator(self, i: int, j: int) -> Matrix | None:
+        """[a_i, a_j]"""
+        value = self._pair_brackets.get((min(i, j), max(i, j)))
+        return value if i < j or value is None else -value
+
+    @cached_property
+    def drift_brackets(self) -> dict[int, Matrix | None]:
+        """[a_i, a_0] for each noise i."""
+        return {i: bracket(a, self.drift) for i, a in self.diffusions.items()}
+
+    def nested(self, i: int, j: int, k: int) -> Matrix | None:
+        """[a_i, [a_j, a_k]]"""
+        return bracket(self.diffusions.get(i), self.commutator(j, k))
+
+    @cached_property
+    def ito_drift(self) -> Matrix:
+        return sum((0.5 * (a @ a) for a in self.diffusions.values()), self.drift)
+
+
+def gauss_times(grid: NoiseGrid, first: int, last: int) -> Array:
+    """Return the two times in each step at which coefficients are evaluated, over (2, step)."""
+    return grid.times(np.arange(first, last)) + _GAUSS_NODES[:, None] * grid.lengths(first, last)
+
+
+def sample_step(system: System, grid: NoiseGrid, first: int, last: int) -> Step:
+    """Return the steps from node `first` to node `last`; a sparse system takes one at a time."""
+
+    def per_step(value: Any) -> Any:
+        return value.reshape(-1, 1, 1) if np.size(value) > 1 else np.asarray(value).item()
+
+    h, unseen = per_step(grid.lengths(first, last)), per_step(grid.unseen_variance(first, last))
+    if not system.varies:
+        drift, *diffusions = system.stratonovich(np.empty(0))
+        return Step(h, drift, _not_zero(diffusions), system.structure.pairs, None, {}, unseen)
+    early, late = (system.stratonovich(times) for times in gauss_times(grid, first, last))
+    drift, *diffusions = (0.5 * (a + b) for a, b in zip(early, late, strict=True))
+    drift_rate, *rates = ((b - a) * (np.sqrt(3) / h) for a, b in zip(early, late, strict=True))
+    # Means over a step may fail to commute where the diffusions commute at every instant.
+    pairs = non_commuting_pairs(early[1:]) | non_commuting_pairs(late[1:])
+    drift_rate = None if is_zero(drift_rate) else drift_rate
+    return Step(h, drift, _not_zero(diffusions), pairs, drift_rate, _not_zero(rates), unseen)
+
+
+def _not_zero(matrices: list[Matrix]) -> dict[int, Matrix]:
+    return {i: a for i, a in enumerate(matrices) if not is_zero(a)}
+
+
+def increments(step: Step) -> Iterator[Term]:
+    for i, a in step.diffusions.items():
+        yield (W(i),), 1.0, a
+
+
+def areas(step: Step) -> Iterator[Term]:
+    for i, j in sorted(step.pairs):
+        yield (area(i, j),), 1.0, step.commutator(j, i)
+
+
+def third_level(step: Step) -> Iterator[Term]:
+    """The terms of size h^(3/2) in the logarithm of the flow."""
+    for i, commutator in step.drift_brackets.items():
+        yield (H(i),), -step.h, commutator
+    for i, rate in step.diffusion_rates.items():
+        yield (H(i),), -step.h, rate
+    for i, j in sorted(step.pairs):
+        yield (triple(i, i, j),), 1.0, step.nested(i, i, j)
+        yield (triple(j, j, i),), 1.0, step.nested(j, j, i)
+    for i, j, k in combinations(sorted({n for pair in step.pairs for n in pair}), 3):
+        yield (triple(i, j, k),), 1.0, step.nested(i, j, k)
+        yield (triple(j, i, k),), 1.0, step.nested(j, i, k)
