@@ -1,22 +1,20 @@
 """Riccati equations that do not lift, integrated from the end by an adaptive stiff solver."""
 
-import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import DOP853, LSODA, OdeSolution
+from scipy.integrate import OdeSolution
 from scipy.optimize import brentq
 
 from .._inputs import Array
+from ._adaptive import Singularity, adaptive_steps, solver_class
 from ._errors import IllPosedError
 from ._problem import Problem, Terms
 from ._riccati import convexity, hamiltonian, lyapunov_matrix, minimise, pack, unpack
 from ._times import resolve_times
 
-# A stiff step factorises a dense Jacobian of this order at most (62 states).
-_DENSE_LIMIT = 2016
 
 
 class Solution(NamedTuple):
@@ -71,10 +69,8 @@ class System:
     def convexity(self, t: float, unknowns: Array) -> Array:
         return convexity(self.terms(t), self.matrices(unknowns))
 
-    def solver(self) -> tuple[Any, dict[str, Any]]:
-        if len(self.start()) > _DENSE_LIMIT:
-            return DOP853, {}
-        return LSODA, {"jac": self._jacobian} if self.nodes is None else {}
+    def jacobian_options(self) -> dict[str, Any]:
+        return {"jac": self._jacobian} if self.nodes is None else {}
 
     def time(self, to_go: float) -> float:
         return max(self.span[1] - to_go, self.span[0])
@@ -98,7 +94,7 @@ def solve_backward(system: System, times: Array | None, tol: float) -> Solution:
     difference = np.array([system.matrices(rough(t)) for t in times]) - P
     # The tolerances are a hundred apart; a tenth of the difference leaves a margin.
     error = relative_error(difference, P, system.problem.n) / 10
-    return Solution(times, P, gain, system.solver()[0].__name__, error, system.nodes)
+    return Solution(times, P, gain, solver_class(len(system.start())).__name__, error, system.nodes)
 
 
 def sample(
@@ -161,12 +157,8 @@ def integrate(
     system: System, rtol: float, scale: Array, times: Array | None = None
 ) -> Callable[[float], Array]:
     """Return the unknowns as a function of t, valid at `times` or else everywhere."""
-    end, length = system.span[1], system.span[1] - system.span[0]
-    wanted = None if times is None else end - times[::-1]
-    method, options = system.solver()
-    options |= {"rtol": rtol, "atol": rtol / 100 * system.absolute_tolerance(scale)}
-    if system.varies:
-        options["max_step"] = length / 200  # Or a short pulse in a weight may go unseen.
+    end = system.span[1]
+    wanted = None if times is None else end - times
 
     def rate(to_go: float, unknowns: Array) -> Array:
         return system.rate_and_gain(system.time(to_go), unknowns)[0]
@@ -175,32 +167,18 @@ def integrate(
     if system.convexity(end, unknowns).min() <= 0:
         raise _not_convex(system, end, unknowns)
     knots, pieces = [0.0], []
-    stalls: list[float] = []
-    slow = 0
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "lsoda")  # Its failures are diagnosed below.
-        solver = method(rate, to_go, unknowns, length, **options)
-        while to_go < length:
-            solver.step()
-            if not np.abs(solver.y).max() < 1e150:
-                raise _breakdown(system, to_go, unknowns)
-            slow = slow + 1 if solver.t - to_go <= 1e-15 * to_go else 0
-            if solver.status == "failed" or slow > 20:
-                # A jump in a coefficient stalls the solver once; a singularity, again and again.
-                stalls.append(to_go)
-                if len(stalls) > 3 and to_go - stalls[-4] < 1e-9 * length:
-                    raise _breakdown(system, to_go, unknowns)
-                beyond = min(to_go + 1e-13 * length + 4 * np.spacing(end - to_go), length)
-                solver, slow = method(rate, beyond, unknowns, length, **options), 0
-                continue
-            if solver.t == to_go:
-                continue
+    options = {"rtol": rtol, "atol": rtol / 100 * system.absolute_tolerance(scale)}
+    options |= system.jacobian_options()
+    try:
+        for solver in adaptive_steps(rate, unknowns, system.span, varies=system.varies, **options):
             if system.convexity(system.time(solver.t), solver.y).min() <= 0:
                 raise _crossing(system, solver.dense_output(), to_go, solver.t)
             if wanted is None or ((to_go <= wanted) & (wanted <= solver.t)).any():
                 knots.append(solver.t)
                 pieces.append(solver.dense_output())
             to_go, unknowns = solver.t, solver.y
+    except Singularity:
+        raise _breakdown(system, to_go, unknowns) from None
     solution = OdeSolution(knots, pieces)
     return lambda t: solution(end - t) if t < end else system.start()
 

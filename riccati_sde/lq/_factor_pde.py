@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import LSODA
 from scipy.interpolate import CubicSpline
 
 from .._inputs import Array
@@ -175,9 +174,9 @@ class _GridSystem(System):
         table = unknowns.reshape(len(self.grid), -1)
         return convexity(self._scaled_terms(t, table), unpack(table[:, :-1], self.problem.size))
 
-    def solver(self) -> tuple[Any, dict[str, Any]]:
+    def jacobian_options(self) -> dict[str, Any]:
         band = 5 * (len(self.trace) + 1) - 1
-        return LSODA, {"lband": band, "uband": band}
+        return {"lband": band, "uband": band}
 
     def _scaled_terms(self, t: float, table: Array) -> Terms:
         terms = self.terms(t)

@@ -9,12 +9,12 @@ from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance
+from scipy.linalg import expm
 
 from .._inputs import Array
 from ._backward import Solution, relative_error
 from ._problem import Problem, symmetric
-from ._riccati import convexity, is_semidefinite
+from ._riccati import balancing_scale, convexity, is_semidefinite
 from ._times import resolve_times
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
@@ -66,8 +66,11 @@ class _Lift:
         self.from_P, self.from_N = np.linalg.solve(R, B.T), np.linalg.solve(R, N.T)
         A = drift[:, :size] - B @ self.from_N
         Q = symmetric(weight[:size, :size] - N @ self.from_N)
-        self.hamiltonian, self.scale = balanced_hamiltonian(A, symmetric(B @ self.from_P), Q)
-        self.units = 1 / np.outer(self.scale, self.scale)
+        G = symmetric(B @ self.from_P)
+        scale = balancing_scale(A, G, Q)
+        both = np.concatenate([scale, 1 / scale])
+        self.hamiltonian = np.block([[A, -G], [-Q, -A.T]]) / both[:, None] * both
+        self.units = 1 / np.outer(scale, scale)
         offsets = noise[:, :, size - 1] * problem.affine
         self.covariance = offsets.T @ offsets * self.units
         terminal = problem.terminal(span[1])
@@ -157,13 +160,3 @@ class _Lift:
         if self.may_escape and np.linalg.eigvals(pivot).real.min() <= 0:
             raise _Breakdown
         return pivot
-
-
-def balanced_hamiltonian(A: Array, G: Array, Q: Array) -> tuple[Array, Array]:
-    """Return [[A, -G], [-Q, -A']] in the units x = scale * x', and that scale."""
-    matrix = np.block([[A, -G], [-Q, -A.T]])
-    coupling = np.abs(matrix - np.diag(np.diag(matrix)))
-    balance = np.log2(matrix_balance(coupling, permute=False, separate=True)[1][0])
-    scale = 2.0 ** np.round((balance[: len(A)] - balance[len(A) :]) / 2)
-    both = np.concatenate([scale, 1 / scale])
-    return matrix / both[:, None] * both, scale

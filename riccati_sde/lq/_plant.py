@@ -193,9 +193,13 @@ def _as_column(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     return [(shape[0],), (shape[0], 1)]
 
 
+def default_labels(letter: str, count: int) -> list[str]:
+    return [f"{letter}[{i}]" for i in range(count)]
+
+
 def _labels(labels: Sequence[str] | None, name: str, letter: str, count: int) -> list[str]:
     if labels is None:
-        return [f"{letter}[{i}]" for i in range(count)]
+        return default_labels(letter, count)
     labels = [labels] if isinstance(labels, str) else [str(label) for label in labels]
     if not len(labels) == len(set(labels)) == count:
         raise ValueError(f"{name} must be {count} different labels, got {labels}.")

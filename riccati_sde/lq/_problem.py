@@ -50,8 +50,8 @@ class Problem:
         self.N = Coefficient(N, "N", (n, m), "state, input")
         self.G = Coefficient(terminal, "terminal", (n, n), "state, state", symmetric=True)
         self.reference = Coefficient(reference, "reference", (n,), "state")
-        self.has_offsets = not all(c.zero for c in [dynamics.b, *dynamics.s, self.reference])
-        self.affine = self.has_offsets if affine is None else affine
+        has_offsets = not all(c.zero for c in [dynamics.b, *dynamics.s, self.reference])
+        self.affine = has_offsets if affine is None else affine
         self.has_cost = any(weight is not None for weight in (Q, R, N, terminal))
         self.size = n + self.affine
         self.coefficients = [*dynamics.coefficients, self.Q, self.R, self.N, self.reference]

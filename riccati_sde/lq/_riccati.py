@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
 from .._inputs import Array
 from ._problem import Terms
@@ -55,6 +56,15 @@ def is_semidefinite(matrices: Array) -> bool:
     with np.errstate(over="ignore"):
         relative = np.clip(matrices / scale[..., None] / scale[..., None, :], -2, 2)
     return bool((np.linalg.eigvalsh(relative) >= -1e-13 * matrices.shape[-1]).all())
+
+
+def balancing_scale(A: Array, G: Array, Q: Array) -> Array:
+    """Return powers of two; in the units x = scale * x' the Hamiltonian is balanced."""
+    coupling = np.abs(np.block([[A, G], [Q, A.T]]))
+    np.fill_diagonal(coupling, 0)
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, and drops them.
+        balance = np.log2(matrix_balance(coupling, permute=False, separate=True)[1][0])
+    return 2.0 ** np.round((balance[: len(A)] - balance[len(A) :]) / 2)
 
 
 @cache
