@@ -1,0 +1,240 @@
+"""The value and the hedging error of a claim in a Heston market.
+
+The payoff is expanded in exponentials exp(z x) of the discounted log return. Each has the value
+exp(z x + A + B v) under the variance-optimal measure, where v reverts at a rate that depends on
+time through the opportunity process L. The error is the integral over time of
+vol_of_vol^2 (1 - correlation^2) E[L v (dF/dv)^2], a real-world mean.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.special import erfc, expm1, roots_legendre
+
+from .._inputs import Array
+from ._affine import coefficients, flow, log_moment
+from ._markets import Heston
+from ._mean_square import count_above, mean_square
+from ._opportunity import Opportunity
+from ._payoff import Payoff, cell_moments, evaluate
+from ._refine import Run
+from ._table import Table, times_left
+
+_RUNS = 6
+_SAMPLES = 2**16
+_MAX_MODES = 2**15
+_MAX_LOG_RETURN = 100.0
+_TABLE_PRICES, _TABLE_VARIANCES, _TABLE_RATIO, _TABLE_MODES = 513, 40, 1.25, 8192
+# Chernoff's bound is loose: the chance of leaving the table is well below exp(-this).
+_TABLE_TAIL = 15.0
+
+
+class _Series(NamedTuple):
+    """What is left of the payoff after its linear part: Re sum(weights exp(z x))."""
+
+    z: Array
+    weights: Array
+
+
+def fourier_runs(
+    market: Heston, payoff: Payoff, maturity: float, opportunity: Opportunity
+) -> Iterator[Run]:
+    """Yield runs with ever more modes on ever wider ranges of price."""
+    claim = _Claim(market, payoff, maturity, opportunity)
+    # Every run must double the modes, or runs would agree without being right.
+    first = min(int(40 * claim.half_period(0) / (np.pi * claim.deviation)) + 1, _MAX_MODES // 4)
+    for level in range(_RUNS):
+        if first << level <= _MAX_MODES:
+            yield claim.run(level, first << level)
+
+
+class _Claim:
+    def __init__(
+        self, market: Heston, payoff: Payoff, maturity: float, opportunity: Opportunity
+    ) -> None:
+        self.market, self.payoff, self.maturity = market, payoff, maturity
+        self.opportunity = opportunity
+        # The real-world measure, and the two between which the variance-optimal one moves.
+        self.measures = [(market.kappa, market.risk_premium)]
+        self.measures += [(self.reversion(left), 0.0) for left in (0.0, maturity)]
+        memory = -expm1(-market.kappa * maturity) / market.kappa
+        self.deviation = np.sqrt(
+            market.theta * (maturity - memory) + market.variance * memory
+        ).item()
+        # The payoff is level + slope exp(x) + a remainder that grows like exp(powers x) at the
+        # two ends, and is expanded after division by exp(damping x).
+        self.level, self.slope, self.powers, self.damping = 0.0, 0.0, np.zeros(2), 0.0
+        self.split_payoff(self.reach(_TABLE_TAIL, market.variance))
+
+    def reversion(self, left: float) -> float:
+        market = self.market
+        sigma, rho = market.vol_of_vol, market.correlation
+        tilt = (1 - rho**2) * sigma**2 * float(self.opportunity.log_slope(left))
+        return market.kappa + rho * sigma * market.risk_premium - tilt
+
+    def remainder(self, x: Array) -> Array:
+        prices = self.market.spot * np.exp(x + self.market.rate * self.maturity)
+        values = evaluate(self.payoff, prices[:, None])
+        rest = values - self.level - self.slope * np.exp(x)
+        # Far out the difference is rounding alone, and may dwarf the payoff that matters.
+        return np.where(np.abs(rest) > 1e-11 * np.abs(values), rest, 0.0)
+
+    def split_payoff(self, far: float) -> None:
+        """Take out the line that the payoff follows at high prices; find how the rest grows.
+
+        A line is hedged exactly, and what it leaves of a call is a bounded put.
+        """
+        x = far * np.array([1.0, 1.25, 1.5])
+        slopes = np.diff(self.remainder(x)) / np.diff(np.exp(x))
+        if abs(slopes[1] - slopes[0]) <= 1e-9 * abs(slopes[1]):
+            self.slope = slopes[0]
+        line = np.linspace(-1.5 * far, 1.5 * far, 769)
+        rest = self.remainder(line)
+        sizes = np.abs(rest - rest[len(line) // 2])
+        inner = sizes[np.abs(line) <= far].max()
+        if inner > 0:
+            ends = np.array([sizes[line < 0].max(), sizes[line > 0].max()])
+            rates = np.log(np.maximum(ends, inner) / inner) / (far / 2)
+            # Growth as slow as a power of x, as in a log contract, needs no moment of S.
+            self.powers = np.where(rates * far > 2, rates, 0.0) * [-1, 1]
+        for power in self.powers:
+            if np.isinf(self.log_moments(power, np.zeros(1), self.market.variance)).any():
+                raise ValueError(
+                    f"payoff grows like S^{power:.3g}, and its variance at maturity "
+                    f"{self.maturity:g} is infinite in this market. Cap the payoff or shorten "
+                    "the maturity."
+                )
+        # Where one end grows, the remainder is made to vanish at the other.
+        self.level = self.remainder(np.array([-3 * far * np.sign(self.powers.sum())]))[0]
+        rates = np.linspace(*self.powers, 33)
+        damped = np.abs(self.remainder(line)) * np.exp(-np.outer(rates, line))
+        self.damping = rates[damped.max(axis=1).argmin()]
+
+    def log_moments(self, power: float, z: Array, variance: float) -> Array:
+        """Return log E S^z for each measure, weighted as the error or the value weighs S^power."""
+        return np.array(
+            [
+                log_moment(self.market, z + weight * power, *measure, self.maturity, variance)
+                for weight, measure in zip((2, 1, 1), self.measures, strict=True)
+            ]
+        )
+
+    def reach(self, tail: float, variance: float, *, weighted: bool = True) -> float:
+        """Return Chernoff's bound on the |x| that is passed with chance exp(-tail)."""
+        steps = np.geomspace(1e-3, 30, 96) / self.deviation
+        bounds = []
+        for side, power in zip((-1, 1), self.powers * weighted, strict=True):
+            moments = self.log_moments(power, side * np.append(0, steps), variance)
+            bounds.append(((moments[:, 1:] - moments[:, :1] + tail) / steps).min(axis=1).max())
+        return min(max(bounds), _MAX_LOG_RETURN / max(1.5, *np.abs(self.powers)))
+
+    def series(self, half: float, modes: int, samples: int) -> _Series:
+        """Expand the remainder on [-half, half], smoothing only what the modes cannot show."""
+        samples = fft.next_fast_len(max(samples, 8 * modes), True)
+        x = half * np.linspace(-1, 1, samples, endpoint=False)
+        window = erfc((np.abs(x) / half - 0.93) / 0.014) / 2
+        values = cell_moments(self.remainder, x)[0] * np.exp(-self.damping * x) * window
+        order = np.arange(modes)
+        weights = fft.rfft(values)[:modes] * np.where(order % 2, -2, 2) / samples
+        weights[0] /= 2
+        weights *= np.exp(-36 * (order / modes) ** 12)
+        return _Series(self.damping + 1j * np.pi / half * order, weights)
+
+    def exponents(self, z: Array, lefts: Array, steps: int) -> Iterator[tuple[Array, Array]]:
+        """Yield A and B at each of the increasing times to maturity `lefts`.
+
+        The commutator-free Magnus method of order 4 is, here, two exact half steps at constant
+        rates of reversion.
+        """
+        A, B, now = np.zeros_like(z), np.zeros_like(z), 0.0
+        for left in lefts:
+            count = int(np.ceil((left - now) / self.maturity * steps))
+            for start in np.linspace(now, left, count, endpoint=False):
+                h = (left - now) / count
+                early, late = (self.reversion(start + h * (0.5 + s / 12**0.5)) for s in (-1, 1))
+                for sign in (-1, 1):
+                    rate = (early + late) / 2 + sign * (late - early) / 3**0.5
+                    B, integral = flow(*coefficients(self.market, z, rate, 0.0), h / 2)(B)
+                    A = A + self.market.kappa * self.market.theta * integral
+            now = left
+            yield A, B
+
+    def half_period(self, level: int) -> float:
+        return self.reach(17.0, self.market.variance) * (1.15 + 0.15 * level)
+
+    def run(self, level: int, modes: int) -> Run:
+        variance, half = self.market.variance, self.half_period(level)
+        # The price is one sum, which can afford more modes than the error.
+        z, weights = self.series(half, 2 * modes, _SAMPLES << level // 2)
+        steps = int((6 + np.sqrt(self.market.kappa * self.maturity) * 4) * 1.3**level)
+        ((A, B),) = self.exponents(z, np.array([self.maturity]), steps)
+        terms = weights * np.exp(A + B * variance)
+        value = self.level + self.slope + terms.sum().real
+        exposure = np.array([self.slope + (terms @ z).real, (terms @ B).real])
+        x = np.linspace(-5, 5, 1001)
+        typical = self.remainder(x * self.deviation) + self.level
+        typical += self.slope * np.exp(x * self.deviation)
+        size = np.average(np.abs(typical - value), weights=np.exp(-(x**2) / 2))
+        error = self.error(self.series(half, modes, _SAMPLES), level, steps // 2)
+        return Run(value, error, exposure, size, lambda: self.table(steps))
+
+    def error(self, series: _Series, level: int, steps: int) -> float:
+        market = self.market
+        exposed = market.vol_of_vol**2 * (1 - market.correlation**2)
+        if exposed == 0 or not series.weights.any():
+            return 0.0
+        # Nodes gather at maturity, where the value is sharp, and at 0, where v moves fastest.
+        count = 10 + 2 * level + int(2 * np.log1p(market.kappa * self.maturity))
+        points, weights = roots_legendre(count)
+        angles = np.pi * (points + 1) / 4
+        lefts = self.maturity * np.sin(angles) ** 2
+        weights = weights * self.maturity * np.sin(2 * angles) * np.pi / 4
+        z, total = series.z, 0.0
+        grid = {"top": self.highest_variance(), "density": 1 + 0.2 * level}
+        for left, weight, (A, B) in zip(
+            lefts, weights, self.exponents(z, lefts, steps), strict=True
+        ):
+            tilt = float(self.opportunity.log_slope(left))
+            slopes = series.weights * B * np.exp(A)
+            mean = mean_square(market, self.maturity - left, tilt, z, slopes, B, **grid)
+            total += weight * np.exp(self.opportunity.log_level(left)) * mean
+        return exposed * total
+
+    def table(self, steps: int) -> Table:
+        market = self.market
+        top = self.highest_variance()
+        base = self.deviation**2 / self.maturity / 10
+        variances = base * np.expm1(np.linspace(0, np.log1p(top / base), _TABLE_VARIANCES))
+        edge = max(self.reach(_TABLE_TAIL, market.variance, weighted=False), 10 * self.deviation)
+        stretch = np.arcsinh(edge / (2 * self.deviation))
+        x = 2 * self.deviation * np.sinh(np.linspace(-stretch, stretch, _TABLE_PRICES))
+        # The period must also hold the paths that start from the table's far corner.
+        half = min(edge + self.reach(_TABLE_TAIL / 2, top), max(edge, _MAX_LOG_RETURN)) / 0.85
+        spacing = np.diff(x).min()
+        z, weights = self.series(half, min(int(half / spacing), _TABLE_MODES), 2 * _SAMPLES)
+        waves = np.exp(z[:, None] * x)
+        waves = np.stack([waves.real, -waves.imag], axis=1).reshape(-1, len(x))
+        left = times_left((spacing / self.deviation) ** 2, _TABLE_RATIO)
+        # Mean reversion bends the value in time, so long maturities need rows in between.
+        left = np.append(np.linspace(1, left[8], 17), left[9:])
+        values = np.empty((len(left), len(x), len(variances)))
+        for row, (A, B) in enumerate(self.exponents(z, self.maturity * left[::-1], steps)):
+            # High variances damp all but a few modes.
+            for block in np.array_split(np.arange(len(variances)), 4):
+                used = count_above(np.exp(A.real + B.real * variances[block[0]]), 1e-14)
+                powers = A[:used] + B[:used] * variances[block, None]
+                # Subnormal numbers would slow the product many times over.
+                terms = weights[:used] * np.exp(np.where(powers.real > -60, powers, -60))
+                values[-1 - row][:, block] = (terms.view(float) @ waves[: 2 * used]).T
+        values += (self.level + self.slope * np.exp(x))[:, None]
+        times = self.maturity * (1 - left)
+        return Table(times, (x, variances), values, np.eye(1), np.array([market.rate]), 0.0)
+
+    def highest_variance(self) -> float:
+        """Return a level that v is most unlikely to pass; sqrt(v) has a Gaussian tail."""
+        market = self.market
+        scale = market.vol_of_vol**2 * -expm1(-market.kappa * self.maturity) / (2 * market.kappa)
+        usual = max(market.variance, market.theta)
+        return max((np.sqrt(usual) + np.sqrt((_TABLE_TAIL + 3) * scale)) ** 2, 4 * usual)

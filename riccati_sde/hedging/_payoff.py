@@ -1,0 +1,92 @@
+"""The user's payoff as a black box: calling it safely, and finding what it depends on."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._inputs import Array
+
+Payoff: TypeAlias = Callable[[Array], Any]
+
+_ROUGH_CELLS = 128
+_POINTS_PER_ROUGH_CELL = 512
+_PROBES = 2**15
+
+
+def evaluate(payoff: Payoff, prices: Array) -> Array:
+    """Return the payoff, shape (points,), at `prices`, shape (points, assets)."""
+    if not callable(payoff):
+        raise TypeError(
+            "payoff must be a function of the terminal prices, such as "
+            f"lambda S: np.maximum(S[..., 0] - 100, 0); got {type(payoff).__name__}."
+        )
+    points = len(prices)
+    remedy = "Take asset i as S[..., i], and use np.maximum and np.where for max and if."
+    try:
+        # np.where computes both branches, so only what comes out is judged.
+        with np.errstate(all="ignore"):
+            values = np.asarray(payoff(prices.copy(order="K")))
+    except (ValueError, TypeError, IndexError) as error:
+        raise ValueError(
+            f"payoff failed on prices of shape {prices.shape}: {error}. {remedy}"
+        ) from error
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"payoff must return real numbers, got dtype {values.dtype}.")
+    if values.shape not in ((points,), (points, 1)):
+        raise ValueError(
+            f"payoff must return shape ({points},) for prices of shape {prices.shape}, got "
+            f"shape {values.shape}. {remedy}"
+        )
+    values = values.reshape(points).astype(float)
+    if not np.isfinite(values).all():
+        index = np.argmin(np.isfinite(values))
+        raise ValueError(
+            f"payoff must be finite at all positive prices, got {values[index]} at "
+            f"S = {prices[index].tolist()}."
+        )
+    return values
+
+
+def cell_moments(function: Callable[[Array], Array], nodes: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of `function` on the cells around uniform `nodes`.
+
+    The midpoint serves where the function is smooth. The roughest cells are subdivided, which
+    places jumps and kinks without being told where they are.
+    """
+    mean = function(nodes)
+    variance = np.zeros_like(mean)
+    # Relative to the local size, or smooth growth in a tail would outrank a jump.
+    size = np.abs(mean[2:]) + np.abs(mean[:-2]) + np.finfo(float).tiny
+    roughness = np.abs(np.diff(mean, 2)) / (size + np.abs(mean[1:-1]))
+    rough = 1 + np.argpartition(roughness, -_ROUGH_CELLS)[-_ROUGH_CELLS:]
+    offsets = (np.arange(_POINTS_PER_ROUGH_CELL) + 0.5) / _POINTS_PER_ROUGH_CELL - 0.5
+    inside = nodes[rough, None] + (nodes[1] - nodes[0]) * offsets
+    values = function(inside.ravel()).reshape(inside.shape)
+    mean[rough], variance[rough] = values.mean(axis=1), values.var(axis=1)
+    return mean, variance
+
+
+def underlyings(payoff: Payoff, centre: Array, root: Array, limit: int) -> list[int]:
+    """Return the assets whose price moves the payoff; the search stops once past `limit`.
+
+    Log prices are probed around `centre` with covariance root @ root.T, and three times as wide.
+    """
+    if len(centre) == 1:
+        return [0]
+    # Many assets get fewer probes, to bound the memory and the time.
+    probes = max(2**11, min(_PROBES, 2**20 // len(centre)))
+    normals = np.random.default_rng(0).standard_normal((len(centre), probes))
+    normals[:, ::2] *= 3
+    prices = np.exp(centre[:, None] + root @ normals)
+    base = evaluate(payoff, prices.T)
+    found: list[int] = []
+    for asset in range(len(centre)):
+        moved = prices.copy()
+        moved[asset] = np.roll(prices[asset], 1)
+        if (np.abs(evaluate(payoff, moved.T) - base) > 1e-13 * np.abs(base)).any():
+            found.append(asset)
+        if len(found) > limit:
+            break
+    # A payoff that never moved may still pay far out in the tails.
+    return found or list(range(min(len(centre), limit)))

@@ -1,0 +1,59 @@
+"""The picture of a backtest."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_pnl(result: xr.Dataset, ax: "Axes | None" = None) -> "Axes":
+    """Draw each strategy's profit and loss; the figure is not shown.
+
+    Many paths give histograms, on a range that leaves out the outer 0.5% on each side. One path
+    gives bars.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `backtest`. Select along `strategy` to draw fewer.
+    ax : matplotlib.axes.Axes, optional
+        The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(result, xr.Dataset) or "pnl" not in result:
+        raise TypeError("result must be the Dataset from backtest, which has the variable pnl.")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    names = np.atleast_1d(result.strategy).astype(str)
+    pnl = result.pnl.transpose("strategy", ..., missing_dims="ignore").values
+    pnl = pnl.reshape(len(names), -1)
+    ax.set_xlabel("profit and loss at maturity")
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    if pnl.shape[1] == 1:
+        ax.barh(names, pnl[:, 0], color=[f"C{k}" for k in range(len(names))])
+        ax.invert_yaxis()
+        return ax
+    low, high = np.quantile(pnl, [0.005, 0.995], axis=1)
+    count = int(np.clip(np.sqrt(pnl.shape[1]), 10, 150))
+    # Padding keeps a value that many paths share, as with no hedge, off the outer edge.
+    pad = 0.02 * (high.max() - low.min()) + 1e-9 * np.abs(pnl).max() or 1.0
+    edges = np.linspace(low.min() - pad, high.max() + pad, count + 1)
+    peaks = []
+    for name, values in zip(names, pnl, strict=True):
+        density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+        label = f"{name}: root mean square {np.sqrt(np.mean(values**2)):.3g}"
+        ax.stairs(density, edges, label=label, linewidth=1.5)
+        peaks.append(np.sort(density)[-3])
+    # Such a shared value is a spike that would flatten everything else.
+    ax.set_ylim(0, min(ax.get_ylim()[1], 1.5 * max(peaks) or np.inf))
+    ax.set_ylabel("density")
+    ax.legend()
+    return ax

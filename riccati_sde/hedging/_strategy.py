@@ -1,0 +1,187 @@
+"""A stored hedge as a function of time, state and wealth."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._inputs import Array, as_array, as_number
+from .._version import __version__
+from .._warnings import warn
+from ._interpolate import interpolate_rows
+from ._markets import Heston, Market, assets_of, regression, stored_market
+from ._observations import as_prices, as_variances
+from ._payoff import Payoff, evaluate
+from ._table import Table, stored_table
+
+FORMAT_VERSION = 1
+_BLUR = 0.02
+
+
+def tracking(market: Market) -> Array:
+    """Return the matrix that takes a claim's exposures to the amounts that follow it best.
+
+    Its rows are the log prices and then the variance; its columns are the assets.
+    """
+    if isinstance(market, Heston):
+        return np.array([[1.0], [market.correlation * market.vol_of_vol]])
+    return np.vstack([regression(market).T, np.zeros(len(market.spot))])
+
+
+class Quote(NamedTuple):
+    """The claim at one time in many states, in money at that time."""
+
+    value: Array  # (states,)
+    exposure: Array  # (states, assets + 1)
+    feedback: Array  # (assets,)
+    outside: Array  # (states,)
+
+
+class Strategy:
+    """The result of `mean_variance`, checked and unpacked for fast look-ups."""
+
+    def __init__(self, hedge: Any) -> None:
+        if not isinstance(hedge, xr.Dataset):
+            raise TypeError(
+                f"hedge must be the Dataset from mean_variance, got {type(hedge).__name__}."
+            )
+        if hedge.attrs.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise ValueError(
+                f"hedge has format_version {hedge.attrs['format_version']}, and this release "
+                f"reads {FORMAT_VERSION}. Upgrade riccati_sde, or run mean_variance again."
+            )
+        try:
+            self.market, self.table = stored_market(hedge), stored_table(hedge)
+            self.feedback = as_array(hedge["feedback"].transpose("time", "asset"), "hedge.feedback")
+            self.capital, self.error = float(hedge["capital"]), float(hedge["error"])
+            self.probes = as_array(hedge["probe_prices"].transpose("probe", "asset"), "hedge")
+            self.fingerprint = as_array(hedge["probe_payoff"], "hedge.probe_payoff")
+        except KeyError as error:
+            raise ValueError(
+                f"hedge must be the whole Dataset from mean_variance; a part is missing: {error}"
+            ) from error
+        self.table.check()
+        self.maturity = float(self.table.times[-1])
+        self.spot = np.atleast_1d(self.market.spot)
+        self.tracking = tracking(self.market)
+
+    def quote(
+        self, time: float, log_returns: Array, variance: Array | None, table: Table | None = None
+    ) -> Quote:
+        value, exposure, outside = (table or self.table).look_up(time, log_returns, variance)
+        discount = np.exp(-self.market.rate * (self.maturity - time))
+        feedback = interpolate_rows(self.table.times, self.feedback, time)
+        return Quote(discount * value, discount * exposure, feedback, outside)
+
+    def best_amounts(self, quote: Quote, wealth: Array) -> Array:
+        return quote.exposure @ self.tracking + np.outer(quote.value - wealth, quote.feedback)
+
+    def delta_amounts(self, quote: Quote) -> Array:
+        """Hold each delta, in the best proxy where the asset cannot be traded."""
+        return quote.exposure[:, :-1] @ self.tracking[:-1]
+
+    def check_payoff(self, payoff: Payoff) -> None:
+        values = evaluate(payoff, self.probes)
+        wrong = ~np.isclose(values, self.fingerprint, rtol=1e-6, atol=1e-9 * np.abs(values).max())
+        if wrong.any():
+            k = np.argmax(wrong)
+            raise ValueError(
+                f"payoff must be the one that the hedge was made for: at S = {self.probes[k]} "
+                f"that paid {self.fingerprint[k]:g}, and this pays {values[k]:g}."
+            )
+
+
+def warn_outside(outside: Array, what: str) -> None:
+    if outside.any():
+        warn(
+            f"{outside.sum()} of {outside.size} {what} lie beyond the hedge's table, where the "
+            "model gives them next to no chance; see `outside`. The amounts at the table's edge "
+            "were used. Run mean_variance again from the current state."
+        )
+
+
+def position(
+    hedge: xr.Dataset,
+    time: float,
+    prices: ArrayLike,
+    wealth: ArrayLike,
+    *,
+    variance: ArrayLike | None = None,
+) -> xr.Dataset:
+    """Return what the hedge holds at one time, in one state or in many.
+
+    Parameters
+    ----------
+    hedge : xarray.Dataset
+        From `mean_variance`, fresh or loaded from a file.
+    time : float
+        From 0 up to, but not including, the maturity.
+    prices : array_like, shape (assets,) or (points, assets)
+        With one asset, also a number or shape (points,).
+    wealth : float or array_like, shape (points,)
+        What the hedging portfolio is worth at `time`.
+    variance : float or array_like, shape (points,)
+        The current variance, for a Heston market only.
+
+    Returns
+    -------
+    xarray.Dataset
+        `shares` ([point,] asset) and `cash` to hold; the claim's `value` and its `delta`
+        ([point,] asset); `shares_accuracy`, an estimate of the error from interpolation; and
+        `outside`, true where the state lies beyond the stored table.
+
+    Warns
+    -----
+    SolverWarning
+        If a state lies beyond the table, or so near a kink or jump at maturity that the table
+        blurs it.
+    """
+    strategy = Strategy(hedge)
+    market, time = strategy.market, as_number(time, "time")
+    if not 0 <= time < strategy.maturity:
+        raise ValueError(
+            f"time must lie in [0, {strategy.maturity:g}), before the maturity; got {time:g}."
+        )
+    state = {
+        "prices": as_prices(prices, market, ("point",)),
+        "wealth": as_array(wealth, "wealth")[..., None],
+    }
+    variances = as_variances(variance, market, "variance")
+    if variances is not None:
+        state["variance"] = variances[..., None]
+    shapes = {name: array.shape[:-1] for name, array in state.items()}
+    shape = max(shapes.values())
+    if len(shape) > 1 or set(shapes.values()) - {(), shape}:
+        raise ValueError(
+            f"{', '.join(shapes)} must each give one state, or the same number of points; got "
+            f"points of shape {shapes}."
+        )
+    rows = {name: np.atleast_2d(a + np.zeros((*shape, 1))) for name, a in state.items()}
+    states = np.log(rows["prices"] / strategy.spot), rows.get("variance")
+    quote = strategy.quote(time, *states)
+    rough = strategy.quote(time, *states, strategy.table.thinned())
+    amounts, second = (strategy.best_amounts(q, rows["wealth"][:, 0]) for q in (quote, rough))
+    warn_outside(quote.outside, "states")
+    doubt = np.abs(amounts - second)
+    scale = np.abs(amounts).max(axis=1) + np.abs(strategy.fingerprint).mean()
+    blurred = (doubt.max(axis=1) > _BLUR * scale) & ~quote.outside
+    if blurred.any():
+        warn(
+            f"The shares may be off by more than {_BLUR:.0%} in {blurred.sum()} of {blurred.size} "
+            "states, too near a kink or jump of the payoff for the hedge's table; see "
+            "shares_accuracy. Run mean_variance again for the time that is left."
+        )
+    result = xr.Dataset(
+        {
+            "shares": (("point", "asset"), amounts / rows["prices"]),
+            "cash": ("point", rows["wealth"][:, 0] - amounts.sum(axis=1)),
+            "value": ("point", quote.value),
+            "delta": (("point", "asset"), quote.exposure[:, :-1] / rows["prices"]),
+            "shares_accuracy": (("point", "asset"), doubt / rows["prices"]),
+            "outside": ("point", quote.outside),
+        },
+        coords={"asset": assets_of(market), "time": time},
+        attrs={"version": __version__},
+    )
+    return result if shape else result.isel(point=0)

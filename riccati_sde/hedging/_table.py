@@ -1,0 +1,106 @@
+"""The claim's value on a grid of times and states: the part of a hedge that is stored."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._inputs import Array
+from ._interpolate import STENCIL, interpolate, interpolate_rows
+
+
+class Table(NamedTuple):
+    """The expected payoff under the variance-optimal measure, not discounted.
+
+    The grid's coordinates are axes @ (log(S / spot) - trend t), and then the variance, if any.
+    """
+
+    times: Array
+    grids: tuple[Array, ...]
+    values: Array  # (time, *grids)
+    axes: Array  # (price coordinates, assets)
+    trend: Array  # (assets,)
+    margin: float  # this much of each edge is unreliable at time 0; it shrinks to 0 at maturity
+
+    def look_up(
+        self, time: float, log_returns: Array, variance: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Return the value, its exposures as in `Run`, and whether each state is off the grid."""
+        points = (log_returns - self.trend * time) @ self.axes.T
+        if variance is not None:
+            points = np.column_stack([points, variance])
+        margin = self.margin * np.sqrt(max(1 - time / self.times[-1], 0))
+        inner = points.clip(
+            [grid[0] + margin for grid in self.grids], [grid[-1] - margin for grid in self.grids]
+        )
+        values = interpolate_rows(self.times, self.values, time)
+        value, gradient = interpolate(self.grids, values, inner)
+        exposure = np.zeros((len(points), len(self.trend) + 1))
+        exposure[:, :-1] = gradient[:, : len(self.axes)] @ self.axes
+        if variance is not None:
+            exposure[:, -1] = gradient[:, -1]
+        beyond = points - inner
+        return value + np.einsum("ij,ij->i", gradient, beyond), exposure, beyond.any(axis=1)
+
+    def thinned(self) -> "Table":
+        """Return the table on every other node; how far it differs estimates the error."""
+        grids = (self.times, *self.grids)
+        kept = [np.append(np.arange(0, len(grid) - 1, 2), len(grid) - 1) for grid in grids]
+        times, *rest = (grid[index] for grid, index in zip(grids, kept, strict=True))
+        return self._replace(times=times, grids=tuple(rest), values=self.values[np.ix_(*kept)])
+
+    def check(self) -> None:
+        """Refuse a table that was cut or damaged: the compiled look-up checks no bounds."""
+        grids = (self.times, *self.grids)
+        if (
+            len(self.grids) > 3
+            or any(len(grid) < 2 * STENCIL or not (np.diff(grid) > 0).all() for grid in grids)
+            or self.times[0] != 0
+            or not np.isfinite(self.values).all()
+        ):
+            raise ValueError(
+                "hedge must be the whole Dataset from mean_variance; its forward_value table has "
+                "been cut, reordered or damaged."
+            )
+
+    def variables(self) -> dict[str, Any]:
+        """Return the table as variables of a Dataset."""
+        names = _grid_names(len(self.axes), len(self.grids) > len(self.axes))
+        return {
+            "time": ("time", self.times),
+            **{name: (name, grid) for name, grid in zip(names, self.grids, strict=True)},
+            "forward_value": (("time", *names), self.values),
+            "grid_axes": (("axis", "asset"), self.axes),
+            "grid_trend": ("asset", self.trend),
+            "grid_margin": self.margin,
+        }
+
+
+def stored_table(data: xr.Dataset) -> Table:
+    """Invert `Table.variables`."""
+    names = _grid_names(data.sizes["axis"], "variance" in data.dims)
+
+    def read(name: str, *dims: str) -> Array:
+        return np.array(data[name].transpose(*dims), dtype=float, order="C")
+
+    return Table(
+        times=read("time"),
+        grids=tuple(read(name) for name in names),
+        values=read("forward_value", "time", *names),
+        axes=read("grid_axes", "axis", "asset"),
+        trend=read("grid_trend"),
+        margin=float(data["grid_margin"]),
+    )
+
+
+def times_left(least: float, ratio: float) -> Array:
+    """Return the shares of the maturity left at a table's times, from 1 down to 0.
+
+    They shrink geometrically to `least`, as the value sharpens towards the payoff.
+    """
+    count = int(np.ceil(np.log(least) / -np.log(ratio))) + 1
+    return np.append(np.geomspace(1, least, count), 0.0)
+
+
+def _grid_names(prices: int, variance: bool) -> list[str]:
+    return [f"z{i}" for i in range(prices)] + ["variance"] * variance
