@@ -5,8 +5,22 @@ from types import ModuleType
 
 from ._version import __version__
 from ._warnings import SolverWarning
+from .equations import LinearSDE, RiccatiField, RiccatiSDE
+from .noise import Brownian, ObservedPath
+from .schemes import analyze
+from .solve import solve
 
-__all__ = ["SolverWarning", "__version__"]
+__all__ = [
+    "Brownian",
+    "LinearSDE",
+    "ObservedPath",
+    "RiccatiField",
+    "RiccatiSDE",
+    "SolverWarning",
+    "__version__",
+    "analyze",
+    "solve",
+]
 
 _LOADED_ON_USE = ("hedging", "lq", "plot")
 

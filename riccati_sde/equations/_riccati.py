@@ -143,7 +143,9 @@ class RiccatiSDE(Equation):
         ]
 
     def _state_shape(self, time: float, given: Shape | None) -> Shape:
-        return _common_shape({k: v for field in self._blocks(time) for k, v in field.items()}, given)
+        return _common_shape(
+            {k: v for field in self._blocks(time) for k, v in field.items()}, given
+        )
 
     def _matrices(self, times: Array | float, shape: Shape) -> list[Matrix]:
         top, bottom = slice(shape[0]), slice(shape[0], None)

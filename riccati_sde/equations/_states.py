@@ -24,7 +24,9 @@ class Initial:
 
 def as_initial(value: Any, equation: Equation | None, time: float) -> Initial:
     per_path = isinstance(value, xr.DataArray) and "path" in value.dims
-    values = as_array(value.transpose("path", ...) if per_path else value, "initial", allow_complex=True)
+    values = as_array(
+        value.transpose("path", ...) if per_path else value, "initial", allow_complex=True
+    )
     values = values if per_path else values[None]
     given = values.shape[1:]
     if len(given) > 2 or values.size == 0:
@@ -34,7 +36,9 @@ def as_initial(value: Any, equation: Equation | None, time: float) -> Initial:
         )
     shape = (*given, 1, 1)[:2]
     wanted = shape if equation is None else equation._state_shape(time, (shape[0], shape[1]))
-    if wanted != shape and not (len(given) == 1 and wanted == (1, given[0]) and equation and equation._is_riccati):
+    if wanted != shape and not (
+        len(given) == 1 and wanted == (1, given[0]) and equation and equation._is_riccati
+    ):
         raise ValueError(
             f"initial must have {wanted[0]} rows and {wanted[1]} columns to fit the coefficients, "
             f"got shape {given}. Nothing is broadcast; to give each path its own start, pass an "

@@ -60,7 +60,11 @@ class System:
     """
 
     def __init__(
-        self, equation: Equation, shape: Shape, span: tuple[float, float], nodes: Array | None = None
+        self,
+        equation: Equation,
+        shape: Shape,
+        span: tuple[float, float],
+        nodes: Array | None = None,
     ) -> None:
         self.equation, self.shape = equation, shape
         self.noises, self.varies = len(equation._diffusions), equation._varies

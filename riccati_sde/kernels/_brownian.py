@@ -38,7 +38,9 @@ def _draw(
         a, b = random_words((tree.key0, tree.key1), paths, level, first + n, stream)
         out[2 * n], out[2 * n + 1] = reinterpret(a), reinterpret(b)
     for n in range(count):
-        out[2 * n], out[2 * n + 1] = box_muller(reinterpret(out[2 * n]), reinterpret(out[2 * n + 1]))
+        out[2 * n], out[2 * n + 1] = box_muller(
+            reinterpret(out[2 * n]), reinterpret(out[2 * n + 1])
+        )
 
 
 @routine
@@ -121,7 +123,9 @@ def brownian_integrals(
                     area = leaf[d + i] * leaf[j] - leaf[i] * leaf[d + j]
                     if sampling:
                         # The bridge's own area: exact in its term linear in H, Gaussian beyond.
-                        shaped = shapes[i * room + k] * leaf[d + j] - leaf[d + i] * shapes[j * room + k]
+                        shaped = (
+                            shapes[i * room + k] * leaf[d + j] - leaf[d + i] * shapes[j * room + k]
+                        )
                         area += math.sqrt(length / 5) * shaped
                         area += length / math.sqrt(20.0) * remainders[m * room + k]
                     leaf[2 * d + m] = area

@@ -46,7 +46,12 @@ def append(layout: Layout, row: Pointer, leaf: Pointer, length: float, variance:
     logs, table = areas + layout.pair_count, layout.triples
     for n in range(layout.triple_count):
         i, j, k = table[7 * n], table[7 * n + 1], table[7 * n + 2]
-        ij, jk, sign_ij, sign_jk = table[7 * n + 3], table[7 * n + 4], table[7 * n + 5], table[7 * n + 6]
+        ij, jk, sign_ij, sign_jk = (
+            table[7 * n + 3],
+            table[7 * n + 4],
+            table[7 * n + 5],
+            table[7 * n + 6],
+        )
         xi, xj, xk, yi, yj, yk = row[i], row[j], row[k], leaf[i], leaf[j], leaf[k]
         own = 0.6 * (H[j] * (H[i] * yk + H[k] * yi) - 2.0 * H[i] * H[k] * yj)
         own += variance * (i == j) * yk + variance * (j == k) * yi - 2.0 * variance * (i == k) * yj

@@ -48,7 +48,9 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: _Regis
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
 
 
-def _define_binary(operations: list[Any], emitters: dict[_Register, Any], result: Any = None) -> None:
+def _define_binary(
+    operations: list[Any], emitters: dict[_Register, Any], result: Any = None
+) -> None:
     """Teach numba `a op b`, where one side is a vector and the other may be a scalar."""
 
     def vector_of(left: Any, right: Any) -> Any:

@@ -129,7 +129,9 @@ def _stop_unstable_paths(shape: _Shape, fields: Pointer, d: int, h: float, y: Po
 
 
 @inlined
-def _spread(size: int, centre: Pointer, b: Pointer, root: float, up: Pointer, down: Pointer) -> None:
+def _spread(
+    size: int, centre: Pointer, b: Pointer, root: float, up: Pointer, down: Pointer
+) -> None:
     for n in range(size):
         middle = centre[n]
         up[n], down[n] = middle + root * b[n], middle - root * b[n]
@@ -164,7 +166,9 @@ def advance(
         for step in range(steps):
             if is_set(scalars_of(stop)):
                 return
-            evaluate(polynomials, step, lanes_of(integrals) + (block * steps + step) * width, weights)
+            evaluate(
+                polynomials, step, lanes_of(integrals) + (block * steps + step) * width, weights
+            )
             now, later = row_for(fields.now, step), row_for(fields.later, step)
             h = row_for(fields.lengths, step)[0]
             root = math.sqrt(h)

@@ -87,6 +87,19 @@ class Brownian:
         return max(0, math.ceil(math.log2(steps ** (2 * order) / self.steps)))
 
 
+@dataclass(frozen=True)
+class SharedBrownian(Brownian):
+    """Noise for the finest grid of a comparison, whose steps are halved just `halvings` times.
+
+    What its sub-steps miss is missed by every grid alike, so it needs fewer than a run does.
+    """
+
+    halvings: int = 0
+
+    def _halvings(self, order: float, steps: int) -> int:
+        return self.halvings
+
+
 class BrownianGrid(NoiseGrid):
     """`steps` steps that cover the steps from node `first` to node `last` of `source`."""
 
@@ -126,7 +139,15 @@ class BrownianGrid(NoiseGrid):
             room = max(2 * LEAVES_AT_ONCE + 2, request.width)
             work = empty_blocks(2 * self.noises + 2 + len(request.pairs), room)
             brownian_integrals(
-                tree, blocks.start, first_leaf, self.noises, request.pairs, request.triples, work, stop, out
+                tree,
+                blocks.start,
+                first_leaf,
+                self.noises,
+                request.pairs,
+                request.triples,
+                work,
+                stop,
+                out,
             )
         return out
 

@@ -19,6 +19,7 @@ class NoiseGrid(ABC):
     span: tuple[float, float]
     steps: int
     noises: int
+    is_even = True
 
     def times(self, nodes: Array) -> Array:
         start, end = self.span
@@ -39,6 +40,10 @@ class NoiseGrid(ABC):
     @abstractmethod
     def sub_steps(self, request: Request) -> int:
         """Return the number of sub-steps from which one step's integrals are made."""
+
+    def vectors_per_step(self, request: Request) -> int:
+        """Return the memory that `integrals` takes for one step of one block."""
+        return request.width
 
     @abstractmethod
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
@@ -84,7 +89,9 @@ def fewest_steps_through(times: Array, span: tuple[float, float]) -> int | None:
     for share in ((times - span[0]) / (span[1] - span[0])).tolist():
         if abs(share * count - round(share * count)) > slack * count:
             candidates = (Fraction(share).limit_denominator(10**k) for k in range(1, 9))
-            count = math.lcm(count, next(f for f in candidates if abs(f - share) <= slack).denominator)
+            count = math.lcm(
+                count, next(f for f in candidates if abs(f - share) <= slack).denominator
+            )
             if count >= 10**7:
                 return None
     return count
@@ -102,7 +109,9 @@ class Saves:
             return
         self._asked = times = as_save_times(save)
         kind = np.asarray(save).dtype
-        self._nodes = grid.locate(times, "save", float(np.finfo(kind).eps) if kind.kind == "f" else 0)
+        self._nodes = grid.locate(
+            times, "save", float(np.finfo(kind).eps) if kind.kind == "f" else 0
+        )
         if (np.diff(self._nodes) <= 0).any():
             raise ValueError("save must be increasing, with no time twice; np.unique makes it so.")
 

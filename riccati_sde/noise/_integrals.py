@@ -14,6 +14,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Integral: TypeAlias = tuple[Any, ...]
+# A product of integrals, and its factor.
+Monomial: TypeAlias = tuple[tuple[Integral, ...], Any]
 
 
 def W(i: int) -> Integral:

@@ -81,32 +81,38 @@ class _ObservedGrid(NoiseGrid):
         self.span, self.steps, self.noises = (float(times[0]), float(times[-1])), steps, W.shape[2]
         self._W, self._group = W, (len(times) - 1) // steps
         self._times, self._intervals = times[:: self._group], np.diff(times).reshape(steps, -1)
-        self._is_even = np.ptp(self._intervals) <= 4 * np.spacing(abs(times).max())
+        self.is_even = np.ptp(self._intervals) <= 4 * np.spacing(abs(times).max())
 
     def times(self, nodes: Array) -> Array:
         return self._times[nodes]
 
     def lengths(self, first: int, last: int) -> Array | float:
-        return super().lengths(0, 1) if self._is_even else np.diff(self._times[first : last + 1])
+        return super().lengths(0, 1) if self.is_even else np.diff(self._times[first : last + 1])
 
     def unseen_variance(self, first: int, last: int) -> Array | float:
-        intervals = self._intervals[0] if self._is_even else self._intervals[first:last]
+        intervals = self._intervals[0] if self.is_even else self._intervals[first:last]
         return (intervals**3).sum(axis=-1) / (12 * intervals.sum(axis=-1) ** 2)
 
     def nearest_nodes(self, times: Array) -> Array:
         return np.searchsorted((self._times[1:] + self._times[:-1]) / 2, times)
 
     def _steps_that_fit(self, times: Array) -> str:
-        return super()._steps_that_fit(times) if self._is_even and self._group > 1 else ""
+        return super()._steps_that_fit(times) if self.is_even and self._group > 1 else ""
 
     def sub_steps(self, request: Request) -> int:
         return self._group
+
+    def vectors_per_step(self, request: Request) -> int:
+        return request.width + 2 * self._group * self.noises
 
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
         points = slice(steps.start * self._group, steps.stop * self._group + 1)
         known = self._W[blocks.start * LANES : blocks.stop * LANES, points]
         W = to_blocks(np.pad(known, ((0, len(blocks) * LANES - len(known)), (0, 0), (0, 0))))
-        out, work = empty_blocks(len(blocks), len(steps), request.width), empty_blocks(request.width)
+        out, work = (
+            empty_blocks(len(blocks), len(steps), request.width),
+            empty_blocks(request.width),
+        )
         intervals = self._intervals[steps.start : steps.stop]
         observed_integrals(W, intervals, request.pairs, request.triples, work, out)
         return out

@@ -25,7 +25,9 @@ def _orders(*orders: float, without_noise: tuple[float, ...] = ()) -> dict[str, 
 
 METHODS = {
     "magnus": Method(_orders(0.5, 1.0, 1.5, without_noise=(4.0,)), magnus, exponentiates=True),
-    "magnus-sharp": Method(_orders(1.0, 1.5, without_noise=(4.0,)), magnus_sharp, exponentiates=True),
+    "magnus-sharp": Method(
+        _orders(1.0, 1.5, without_noise=(4.0,)), magnus_sharp, exponentiates=True
+    ),
     "neumann": Method(_orders(0.5, 1.0, 1.5), neumann),
     "runge-kutta": Method(_orders(0.5, 1.0, 1.5)),
 }

@@ -5,10 +5,7 @@ from itertools import combinations, product
 from typing import Any
 
 from ..equations._system import Pair
-from ..noise._integrals import H, Integral, W, area, triple
-
-# A product of integrals, and its factor.
-Monomial = tuple[tuple[Integral, ...], Any]
+from ..noise._integrals import H, Integral, Monomial, W, area, triple
 
 
 def ito_integrals(

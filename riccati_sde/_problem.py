@@ -1,0 +1,52 @@
+"""An equation with its start and span, checked once, from which runs are made."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._inputs import as_count, as_span
+from ._stepping._cost import Cost
+from ._stepping._direct import DirectStepper
+from ._stepping._run import Job
+from ._stepping._series import SeriesStepper
+from ._stepping._stepper import Stepper
+from .equations._states import Initial, as_initial
+from .equations._system import System, as_equation
+from .noise._grid import NoiseGrid, Saves
+from .schemes import Analysis
+from .schemes._methods import METHODS
+
+_PROBED_NODES = 256
+
+
+@dataclass(frozen=True)
+class Problem:
+    system: System
+    initial: Initial
+    span: tuple[float, float]
+
+    @property
+    def is_complex(self) -> bool:
+        return self.system.structure.is_complex or self.initial.values.dtype.kind == "c"
+
+    def job(
+        self, scheme: Analysis, grid: NoiseGrid, save: Any = "end", cost: Cost | None = None
+    ) -> Job:
+        method = METHODS[scheme.method]
+        stepper: Stepper
+        if method.terms is None:
+            stepper = DirectStepper(self.system, grid, scheme.order, self.is_complex)
+        else:
+            stepper = SeriesStepper(self.system, grid, method, scheme.order, self.is_complex)
+        return Job(stepper, self.initial, Saves(save, grid), self.system.is_riccati, cost)
+
+
+def as_problem(equation: Any, initial: Any, t_span: Any, steps: Any = None) -> Problem:
+    """Check the inputs. Coefficients are also probed at the inner nodes of `steps` steps."""
+    checked, span = as_equation(equation), as_span(t_span)
+    start = as_initial(initial, checked, sum(span) / 2)
+    nodes = None
+    if steps is not None and 1 < (count := as_count(steps, "steps")) <= _PROBED_NODES:
+        nodes = span[0] + (span[1] - span[0]) * np.arange(1, count) / count
+    return Problem(System(checked, start.shape, span, nodes), start, span)

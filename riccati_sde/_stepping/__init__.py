@@ -1,0 +1,1 @@
+"""What lies between a scheme and the kernels: tables, batches of paths, threads and poles."""

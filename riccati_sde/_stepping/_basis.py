@@ -1,0 +1,133 @@
+"""The matrices of a series scheme: collected, merged, balanced, and laid out for the kernel."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._inputs import Array
+from ..equations._matrices import Matrix
+from ..kernels._exponential import UNROLLED_SIZES
+from ..kernels._series import Basis
+from ..noise._integrals import Integral, Monomial
+from ..schemes._step import Term
+from ._polynomials import typical_size
+
+# Entries this small no longer affect the cost, so balancing need not shrink them further.
+_NEGLIGIBLE = 0.02
+_EXACT_NORMS_UP_TO = 1 << 18  # entries of all matrices together
+
+
+@dataclass
+class Element:
+    """A weight and its matrix, which has values[step] at the flat indices `places`."""
+
+    weight: list[Monomial]
+    places: Array
+    values: Array
+
+
+def collect(terms: Iterable[Term], real: Callable[[Matrix], Matrix]) -> list[Element]:
+    """Add up the terms of each monomial, drop what is zero, and merge what is proportional."""
+    sums: dict[tuple[Integral, ...], Matrix] = {}
+    for names, factor, matrix in terms:
+        if matrix is not None:
+            key, term = tuple(sorted(names)), factor * matrix
+            sums[key] = sums[key] + term if key in sums else term
+    elements: list[Element] = []
+    similar: dict[bytes, Element] = {}
+    for names, matrix in sums.items():
+        places, values = _entries(real(matrix))
+        if not len(places):
+            continue
+        element = Element([(names, 1.0)], places, values)
+        if len(values) == 1:
+            outline = (values / values[0, 0]).astype(np.float32).tobytes()
+            twin = similar.setdefault(places.tobytes() + outline, element)
+            ratio = values[0, 0] / twin.values[0, 0]
+            if (
+                twin is not element
+                and (abs(values - ratio * twin.values) <= 1e-15 * abs(values)).all()
+            ):
+                twin.weight.append((names, float(ratio)))
+                continue
+        elements.append(element)
+    return elements
+
+
+def _entries(matrix: Matrix) -> tuple[Array, Array]:
+    if isinstance(matrix, np.ndarray):
+        flat = matrix.reshape(-1, matrix.shape[-1] ** 2)
+        places = flat.any(axis=0).nonzero()[0]
+        return places, flat[:, places]
+    stored = sparse.coo_array(matrix)
+    stored.sum_duplicates()
+    stored.eliminate_zeros()
+    return stored.row.astype(np.int64) * matrix.shape[1] + stored.col, stored.data[None]
+
+
+def lay_out(
+    elements: list[Element], size: int, h: float, sparse_rows: int | None
+) -> tuple[Basis, Array, float]:
+    """Return the basis, the flat indices of its pattern, and the typical norm of a step.
+
+    `sparse_rows` is given for a sparse system, whose rows beyond it carry the offsets.
+    """
+    elements = elements or [Element([], np.zeros(1, np.int64), np.zeros((1, 1)))]
+    counts = [len(element.places) for element in elements]
+    places = np.concatenate([element.places for element in elements])
+    terms = np.repeat(np.arange(len(elements)), counts)
+    values = np.empty((max(len(element.values) for element in elements), len(places)))
+    for element, end in zip(elements, np.cumsum(counts).tolist(), strict=True):
+        values[:, end - len(element.places) : end] = element.values
+    weights = np.array([typical_size(element.weight, h) for element in elements])
+    sizes = abs(values).max(axis=0) * weights[terms]
+    if not np.isfinite(sizes).all():
+        raise ValueError("The coefficients are too large: their products overflow float64.")
+
+    rows, cols = np.divmod(places, size)
+    scale = _balance(places, sizes, size, sparse_rows)
+    values *= scale[cols] / scale[rows]
+    norms = _norm_bounds(terms, rows, cols, values, size, sparse_rows is None)
+
+    pattern = np.arange(size * size) if size in UNROLLED_SIZES else np.unique(places)
+    order = np.argsort(places, kind="stable")
+    basis = Basis(
+        row_starts=np.searchsorted(pattern, np.arange(size + 1) * size),
+        columns=pattern % size,
+        entry_starts=np.searchsorted(places[order], np.append(pattern, size * size)),
+        terms=terms[order],
+        values=np.ascontiguousarray(values[:, order]),
+        norms=norms,
+        scale=scale,
+    )
+    return basis, pattern, float((norms @ weights).max())
+
+
+def _balance(places: Array, sizes: Array, size: int, sparse_rows: int | None) -> Array:
+    """Return powers of two that make the step's norm, and so its cost, independent of units."""
+    if sparse_rows is None:
+        typical = np.bincount(places, sizes, size * size).reshape(size, size)
+        typical.flat[:: size + 1] += _NEGLIGIBLE
+        return linalg.lapack.dgebal(typical, scale=1, permute=0)[3]
+    column_sums = np.bincount(places % size, sizes, size)
+    column_sums[:sparse_rows] = 1
+    return 2.0 ** -np.ceil(np.log2(np.maximum(column_sums, 1)))
+
+
+def _norm_bounds(
+    terms: Array, rows: Array, cols: Array, values: Array, size: int, is_dense: bool
+) -> Array:
+    """Bound the 2-norm of each matrix, over (step, term)."""
+    count = int(terms[-1]) + 1
+    if is_dense and len(values) == 1 and count * size * size <= _EXACT_NORMS_UP_TO:
+        matrices = np.zeros((count, size, size))
+        matrices[terms, rows, cols] = values[0]
+        return np.linalg.svd(matrices, compute_uv=False)[None, :, 0].copy()
+    roots = []
+    for line in (rows, cols):  # The 2-norm is at most the geometric mean of the 1- and inf-norms.
+        layout = (np.ones(len(terms)), (terms * size + line, np.arange(len(terms))))
+        sums = sparse.csr_array(layout, shape=(count * size, len(terms))) @ abs(values).T
+        roots.append(np.sqrt(sums.reshape(count, size, -1).max(axis=1)))
+    return np.ascontiguousarray((roots[0] * roots[1]).T)

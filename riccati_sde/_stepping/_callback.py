@@ -1,0 +1,100 @@
+"""Steps taken by a Python function, on many paths at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from .._inputs import Array
+from ..kernels._blocks import LANES, from_blocks
+from ..noise._grid import NoiseGrid
+from ..noise._integrals import Request, area
+from ._stepper import Batch, Plan, Stepper
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """The noise of one step of length h.
+
+    Attributes
+    ----------
+    W : (path, noise) ndarray
+        The increments.
+    H : (path, noise) ndarray
+        J_i0 / h - W_i / 2, where J_i0 is the time integral of the increment.
+    A : (path, noise, noise) ndarray or None
+        The Levy areas (J_ij - J_ji) / 2, with i integrated first.
+    """
+
+    W: Array
+    H: Array
+    A: Array | None
+
+
+StepFunction = Callable[[float, float, Array, Integrals], Array]
+
+
+class CallbackStepper(Stepper, Plan):
+    """The state is over (path, row, col); the function sees it over (path, *shape)."""
+
+    runs_python = True
+
+    def __init__(
+        self,
+        step: StepFunction,
+        shape: tuple[int, ...],
+        grid: NoiseGrid,
+        pairs: list[tuple[int, int]] | None,
+        order: float,
+        is_complex: bool,
+    ) -> None:
+        self.grid, self.segment, self.is_complex = grid, grid.steps, is_complex
+        self._step, self._shape, self._has_areas = step, shape, pairs is not None
+        self.request = Request(grid.noises, (area(*pair) for pair in pairs or ()), order)
+        self.first, self.seconds = 0, 1e-6
+
+    def plan(self, first: int, last: int) -> Plan:
+        return self
+
+    def start(self, values: Array, blocks: int) -> Array:
+        state = np.empty((blocks * LANES, *values.shape[1:]), complex if self.is_complex else float)
+        state[...] = values
+        return state
+
+    def read(self, snapshots: Array) -> Array:
+        return snapshots
+
+    def advance(
+        self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array
+    ) -> Array:
+        state = batch.state[batch.live]
+        snapshots = np.zeros((len(batch.state), slots.max() + 1, *state.shape[1:]), state.dtype)
+        times = self.grid.times(np.arange(steps.start, steps.stop)).tolist()
+        lengths = np.broadcast_to(self.grid.lengths(steps.start, steps.stop), len(steps)).tolist()
+        y = state.reshape(len(state), *self._shape).copy()
+        for n, (t, h) in enumerate(zip(times, lengths, strict=True)):
+            noise = self._unpack(from_blocks(integrals[:, n])[batch.live])
+            new = np.asarray(self._step(t, h, y, noise))
+            if new.shape != y.shape or not np.can_cast(new.dtype, state.dtype):
+                raise ValueError(
+                    f"The step function must return the next state, a {state.dtype} array of shape "
+                    f"{y.shape} with paths first; at t = {t:.6g} it gave {new.dtype} {new.shape}."
+                )
+            y = new
+            if slots[n] >= 0:
+                snapshots[batch.live, slots[n]] = y.reshape(state.shape)
+        state[...] = y.reshape(state.shape)
+        return snapshots
+
+    def _unpack(self, row: Array) -> Integrals:
+        d, areas = self.grid.noises, None
+        if self._has_areas:
+            i, j = self.request.pairs.T
+            areas = np.zeros((len(row), d, d))
+            areas[:, i, j], areas[:, j, i] = row[:, 2 * d :], -row[:, 2 * d :]
+        return Integrals(row[:, :d], row[:, d : 2 * d], areas)
+
+
+def all_pairs(noises: int) -> list[tuple[int, int]]:
+    return list(combinations(range(noises), 2))

@@ -1,0 +1,141 @@
+"""Runge-Kutta steps on the equation itself."""
+
+import numpy as np
+from scipy import sparse
+
+from .._inputs import Array
+from ..equations._calculus import STRATONOVICH
+from ..equations._matrices import Matrix, as_complex, as_real
+from ..equations._system import System, is_additive, non_commuting_pairs
+from ..kernels import _runge_kutta as kernel
+from ..kernels._blocks import empty_blocks
+from ..noise._grid import NoiseGrid
+from ..schemes._runge_kutta import ito_integrals
+from ._polynomials import tabulate_polynomials
+from ._resolution import explicit_doubt
+from ._stepper import (
+    BLOCK_OPERATIONS_PER_SECOND,
+    Batch,
+    Plan,
+    Stepper,
+    columns_in_blocks,
+    empty_snapshots,
+    matrices_by_path,
+    segment_length,
+)
+
+_LARGEST_SPARSE = 2000
+
+
+class DirectStepper(Stepper):
+    """The state is u or y itself."""
+
+    def __init__(self, system: System, grid: NoiseGrid, order: float, is_complex: bool) -> None:
+        if system.is_sparse and system.size > _LARGEST_SPARSE:
+            raise ValueError(
+                f'method "runge-kutta" stores dense matrices, and takes sparse ones up to size '
+                f'{_LARGEST_SPARSE}; got {system.size}. "magnus" and "neumann" keep them sparse.'
+            )
+        self.system, self.grid, self.order, self.is_complex = system, grid, order, is_complex
+        d = system.noises
+        self.segment = segment_length(grid, system.varies, 8 * (d + 1) * system.size**2 + 5 * d**3)
+
+    def plan(self, first: int, last: int) -> Plan:
+        return _DirectPlan(self, first, last)
+
+    def start(self, values: Array, blocks: int) -> Array:
+        return columns_in_blocks(as_real(values) if self.is_complex else values, blocks)
+
+    def read(self, snapshots: Array) -> Array:
+        values = matrices_by_path(snapshots)
+        return as_complex(values) if self.is_complex else values
+
+    def fields_at(self, times: Array) -> Array:
+        """Return the real lifts over (field, time, row, col), with one time if none varies."""
+        system = self.system
+        if system.is_sparse and system.varies:
+            samples = [system.as_written(time) for time in times]
+            return np.stack([self._stack(sample)[:, 0] for sample in samples], axis=1)
+        return self._stack(system.as_written(times))
+
+    def _stack(self, matrices: list[Matrix]) -> Array:
+        dense = [self.real(a.toarray() if sparse.issparse(a) else a) for a in matrices]
+        return np.stack(np.broadcast_arrays(*(a.reshape(-1, *a.shape[-2:]) for a in dense)))
+
+
+class _DirectPlan(Plan):
+    def __init__(self, stepper: DirectStepper, first: int, last: int) -> None:
+        system, grid, order = stepper.system, stepper.grid, stepper.order
+        rows, cols = (n * (2 if stepper.is_complex else 1) for n in system.shape)
+        self.first, h = first, grid.lengths(first, last)
+        times = grid.times(np.arange(first, last if system.varies else first + 1))
+        now = later = stepper.fields_at(times)
+        if system.varies and order > 0.5:
+            later = stepper.fields_at(times + (h / max(system.noises, 1) if order > 1 else h))
+        noises = list(range(system.noises))
+        if not system.varies:  # A zero diffusion should not change the supporting values.
+            noises = [i for i in noises if now[i + 1].any()]
+        if noises:
+            now, later = (fields[[0, *(i + 1 for i in noises)]] for fields in (now, later))
+        else:  # The second-order terms of the drift come with the stages of a noise.
+            now, later = (np.stack([fields[0], 0 * fields[0]]) for fields in (now, later))
+        both = np.concatenate([now, later], axis=1) if system.varies else now
+        additive = is_additive(list(both[1:]), rows)
+        pairs = frozenset((noises[i], noises[j]) for i, j in non_commuting_pairs(list(both[1:])))
+        polynomials = list(ito_integrals(noises, pairs, additive, h, order)) or [[], [], []]
+        self._polynomials, self.request = tabulate_polynomials(polynomials, system.noises, order)
+        self._fields = kernel.Fields(
+            now=_by_step(now),
+            later=_by_step(later),
+            lengths=np.reshape(h, (-1, 1)),
+            blocks=np.array([_terms_present(field, rows) for field in both]),
+            size=now.shape[-1],
+            half_orders=round(2 * order),
+            additive=additive,
+            varying=system.varies,
+            stratonovich=system.equation.calculus == STRATONOVICH,
+        )
+        self.doubt = explicit_doubt(h, now[0], list(now[1:]))
+        stages = len(now) ** (1 if additive else self._fields.half_orders)
+        operations = 50 + 3 * stages * rows * cols * (2 * rows + cols)
+        self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND
+
+    def advance(
+        self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array
+    ) -> Array:
+        snapshots = empty_snapshots(batch.state, slots)
+        tables = ("now", "later", "lengths")
+        fields = self._fields._replace(
+            **{name: self.rows(getattr(self._fields, name), steps) for name in tables}
+        )
+        polynomials = self._polynomials._replace(
+            factors=self.rows(self._polynomials.factors, steps)
+        )
+        _, cols, rows, _ = batch.state.shape
+        work = empty_blocks(kernel.work_size(polynomials, fields, rows, cols))
+        kernel.advance(
+            polynomials,
+            fields,
+            integrals,
+            batch.state,
+            steps.start == 0,
+            slots,
+            snapshots,
+            work,
+            stop,
+        )
+        return snapshots
+
+
+def _by_step(fields: Array) -> Array:
+    return np.ascontiguousarray(fields.swapaxes(0, 1)).reshape(fields.shape[1], -1)
+
+
+def _terms_present(field: Array, rows: int) -> int:
+    blocks = {
+        kernel.LEFT: field[:, :rows, :rows],
+        kernel.CONSTANT: field[:, :rows, rows:],
+        kernel.QUADRATIC: field[:, rows:, :rows],
+        kernel.RIGHT: field[:, rows:, rows:],
+    }
+    return sum(flag for flag, block in blocks.items() if block.any())

@@ -1,0 +1,67 @@
+"""Signs that the steps are too long for a scheme's error to mean anything."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._inputs import Array
+from ..equations._matrices import Matrix, bracket
+from ..schemes._step import Step
+
+_EXPLICIT_LIMIT = 2.0
+# For dy = -k y dt + dW, the stationary variance is 12% too large at k h = 4, and grows with k h.
+_STIFFNESS_LIMIT = 4.0
+_EXAMINED_STEPS = 16
+
+
+def explicit_doubt(h: Any, drift: Matrix, diffusions: list[Matrix]) -> str | None:
+    """Check the stability of a scheme that does not exponentiate."""
+    for measure in (_row_sum_norm, _spectral_radius):  # The cheap bound settles most cases.
+        rate = float(np.max(h)) * (measure(drift) + sum(measure(a) ** 2 for a in diffusions))
+        if rate <= _EXPLICIT_LIMIT:
+            return None
+    return _advice("an explicit scheme may be unstable on them", rate / _EXPLICIT_LIMIT)
+
+
+def magnus_doubt(step: Step, scale: Array) -> str | None:
+    """Check that the brackets of a Magnus step are corrections, not its main part."""
+
+    def norm(a: Matrix | None) -> float:
+        if a is None:
+            return 0.0
+        balanced = a * scale / scale[:, None]
+        return max(_row_sum_norm(balanced), _row_sum_norm(_transposed(balanced)))
+
+    h = float(np.max(step.h))
+    rates = [norm(step.drift_brackets[i]) / norm(a) for i, a in step.diffusions.items()]
+    excess = max(
+        h * max(rates, default=0) / _STIFFNESS_LIMIT,
+        h
+        * max((norm(step.commutator(*pair)) for pair in step.pairs), default=0)
+        / _STIFFNESS_LIMIT,
+        h * (norm(bracket(step.drift_rate, step.drift)) / 12) ** (1 / 3),
+    )
+    return _advice("the Magnus series may not converge on them", excess) if excess > 1 else None
+
+
+def _advice(fault: str, excess: float) -> str:
+    return (
+        f"The steps are long for these coefficients, and {fault}. Take at least "
+        f"{np.ceil(excess):.0f} times as many, or pass tol= in place of steps=."
+    )
+
+
+def _transposed(a: Matrix) -> Matrix:
+    return a.T if a.ndim == 2 else a.swapaxes(1, 2)
+
+
+def _row_sum_norm(a: Matrix) -> float:
+    return float(abs(a).sum(axis=-1).max())
+
+
+def _spectral_radius(a: Matrix) -> float:
+    if sparse.issparse(a):
+        return _row_sum_norm(a)
+    some = a if a.ndim == 2 else a[:: -(-len(a) // _EXAMINED_STEPS)]
+    return float(abs(np.linalg.eigvals(some)).max())

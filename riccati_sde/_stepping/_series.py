@@ -1,0 +1,176 @@
+"""Magnus and Neumann steps on the lifted system."""
+
+import numpy as np
+from scipy import sparse, special
+
+from .._inputs import Array
+from ..equations._matrices import as_complex, as_real
+from ..equations._system import System
+from ..kernels import _series as kernel
+from ..kernels._blocks import LANES, empty_blocks
+from ..kernels._exponential import MAX_DEGREE
+from ..kernels._frames import divide_all
+from ..kernels._weights import tabulate
+from ..noise._grid import NoiseGrid
+from ..schemes._methods import Method
+from ..schemes._step import sample_step
+from ._basis import collect, lay_out
+from ._krylov import exponential_action
+from ._polynomials import tabulate_polynomials
+from ._resolution import explicit_doubt, magnus_doubt
+from ._stepper import (
+    BLOCK_OPERATIONS_PER_SECOND,
+    Batch,
+    Plan,
+    Stepper,
+    columns_in_blocks,
+    empty_snapshots,
+    matrices_by_path,
+    segment_length,
+)
+
+_KRYLOV_FROM_NORM = 50.0
+_BLAS_FROM_SIZE = 24
+_FORM_EXPONENTIAL_UP_TO = 512
+_LARGEST_RICCATI_NORM = 1e9
+_DEGREES = np.arange(MAX_DEGREE + 1)
+_LOG_FACTORIALS = special.gammaln(_DEGREES + 2)
+
+
+class SeriesStepper(Stepper):
+    """The state is y, with the identity below it if there are offsets, or the frame (U; V)."""
+
+    def __init__(
+        self, system: System, grid: NoiseGrid, method: Method, order: float, is_complex: bool
+    ) -> None:
+        self.system, self.grid, self.method, self.order = system, grid, method, order
+        self.is_complex, self.doubling = is_complex, 2 if is_complex else 1
+        self.size, self.rows = self.doubling * system.size, self.doubling * system.shape[0]
+        self.cols = system.shape[1] * (self.doubling if system.is_riccati else 1)
+        d = system.noises
+        terms = (d + 2) ** (3 if system.structure.pairs or not method.exponentiates else 2)
+        self.segment = segment_length(grid, system.varies, terms * self.size**2)
+        if system.is_sparse and (system.varies or not grid.is_even):
+            self.segment = 1
+
+    def plan(self, first: int, last: int) -> Plan:
+        return _SeriesPlan(self, first, last)
+
+    def start(self, values: Array, blocks: int) -> Array:
+        paths, rows, cols = values.shape
+        frames = np.zeros((paths, self.system.size, cols), values.dtype)
+        frames[:, :rows], frames[:, rows:] = values, np.eye(self.system.size - rows, cols)
+        if self.is_complex:
+            frames = as_real(frames)[..., :: 1 if self.system.is_riccati else 2]
+        return columns_in_blocks(frames, blocks)
+
+    def read(self, snapshots: Array) -> Array:
+        if self.system.is_riccati:
+            divide_all(snapshots)
+        values = matrices_by_path(snapshots[:, :, :, : self.rows])
+        if not self.is_complex:
+            return values
+        return as_complex(values if self.system.is_riccati else values.repeat(2, axis=-1))
+
+
+class _SeriesPlan(Plan):
+    def __init__(self, stepper: SeriesStepper, first: int, last: int) -> None:
+        system, method, size = stepper.system, stepper.method, stepper.size
+        assert method.terms is not None
+        self.first, self._exponentiates = first, method.exponentiates
+        step = sample_step(system, stepper.grid, first, last)
+        elements = collect(method.terms(step, stepper.order), stepper.real)
+        weights = [element.weight for element in elements] or [[]]
+        self._polynomials, self.request = tabulate_polynomials(
+            weights, system.noises, stepper.order
+        )
+        sparse_rows = stepper.rows if system.is_sparse else None
+        self._basis, self._pattern, norm = lay_out(elements, size, np.max(step.h), sparse_rows)
+        self._rule = self._choose_rule(stepper)
+        if system.is_riccati and method.exponentiates and norm > _LARGEST_RICCATI_NORM:
+            raise ValueError(
+                f"One step spans {norm:.1e} time constants of this Riccati equation, and each "
+                "costs a sub-step. Shorten t_span, or check the units of the coefficients."
+            )
+        if method.exponentiates:
+            self.doubt = magnus_doubt(step, self._basis.scale[:: stepper.doubling])
+        else:
+            self.doubt = explicit_doubt(step.h, step.drift, list(step.diffusions.values()))
+
+        entries = len(self._pattern)
+        self._by_krylov = system.is_sparse and method.exponentiates and norm > _KRYLOV_FROM_NORM
+        self._by_blas = not system.is_sparse and size >= _BLAS_FROM_SIZE and 2 * entries > size**2
+        self._by_blas &= stepper.cols >= 4
+        products = 12 * max(1.0, min(norm, 1e4)) if method.exponentiates else 1
+        operations = 50 + len(self._basis.terms) + entries * stepper.cols * products
+        self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND
+
+    def _choose_rule(self, stepper: SeriesStepper) -> kernel.Rule:
+        kind, basis = kernel.LINEAR, self._basis
+        if stepper.system.is_riccati:
+            rows, cols = np.divmod(self._pattern[np.diff(basis.entry_starts) > 0], stepper.size)
+            is_quadratic = ((rows >= stepper.rows) & (cols < stepper.rows)).any()
+            kind = kernel.QUADRATIC if is_quadratic else kernel.TWO_SIDED
+        if not self._exponentiates:
+            return kernel.Rule(kind, np.inf, np.array([0.0, np.inf]), False)
+        # The first term left out must be below rounding in the user's units too.
+        log_tolerance = np.log(2.0**-53) - min(np.ptp(np.log(basis.scale)), 300)
+        reach = np.exp((log_tolerance + _LOG_FACTORIALS) / (_DEGREES + 1))
+        reach[-1] = np.inf
+        may_form = stepper.size <= _FORM_EXPONENTIAL_UP_TO and not stepper.system.is_sparse
+        return kernel.Rule(kind, 2.0 if kind == kernel.LINEAR else 1.0, reach, may_form)
+
+    def advance(
+        self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array
+    ) -> Array:
+        snapshots = empty_snapshots(batch.state, slots)
+        basis = self._basis
+        if len(basis.values) > 1:
+            values, norms = self.rows(basis.values, steps), self.rows(basis.norms, steps)
+            basis = basis._replace(values=values, norms=norms)
+        if steps.start == self.first:  # The balancing may have changed.
+            batch.strain[:] = np.inf
+        if self._by_krylov:
+            self._advance_by_krylov(batch, integrals, slots, snapshots, stop)
+            return snapshots
+
+        _, cols, size, _ = batch.state.shape
+        work = empty_blocks(kernel.work_size(self._polynomials, basis, self._rule, cols))
+        blas_work = np.zeros((4, max(size, cols), size)) if self._by_blas else None
+        width = kernel.EVENT_HEADER + len(self._pattern) + size * cols
+        room = max(LANES, (1 << 16) // width) if self._rule.kind == kernel.QUADRATIC else 0
+        before = (batch.state.copy(), batch.strain.copy()) if room else ()
+        while True:
+            events = np.empty((room, width))
+            found = kernel.advance(
+                self._polynomials, basis, self._rule, integrals, batch.state, batch.strain,
+                (batch.live.start, batch.live.stop), slots, snapshots, events, work, blas_work, stop,
+            )  # fmt: skip
+            if found <= room:
+                break
+            room = found
+            batch.state[...], batch.strain[...] = before
+        if found:
+            events = events[:found].copy()
+            events[:, :2] += batch.blocks.start * LANES, steps.start
+            batch.poles.add(events, self._pattern, size, self._exponentiates)
+        return snapshots
+
+    def _advance_by_krylov(
+        self, batch: Batch, integrals: Array, slots: Array, snapshots: Array, stop: Array
+    ) -> None:
+        basis, count, size = self._basis, self._polynomials.count, len(self._basis.scale)
+        weights = empty_blocks(*integrals.shape[:2], count)
+        tabulate(self._polynomials, integrals, weights)
+        shape = len(self._pattern), count
+        mixing = sparse.csr_array((basis.values[0], basis.terms, basis.entry_starts), shape=shape)
+        snapshots[...] = 0
+        for path in range(batch.live.start, batch.live.stop):
+            block, lane = divmod(path, LANES)
+            y = batch.state[block, ..., lane]
+            for step, slot in enumerate(slots):
+                entries = mixing @ weights[block, step, :, lane]
+                M = sparse.csr_array((entries, basis.columns, basis.row_starts), shape=(size, size))
+                y[...] = exponential_action(M, y / basis.scale, stop) * basis.scale
+                if slot >= 0:
+                    snapshots[block, slot, ..., lane] = y

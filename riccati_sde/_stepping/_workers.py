@@ -1,0 +1,79 @@
+"""Threads that share a list of tasks, while the main thread stays free for Ctrl-C."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+_QUIET_SECONDS = 2.0
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """A context that owns the threads, the flag that stops the kernels, and the progress bar.
+
+    The threads end with the context, so the process is safe to fork between runs.
+    """
+
+    def __init__(self, threads: int, total: int, progress: bool | None) -> None:
+        self.threads, self.stop = threads, np.zeros(1, np.int64)
+        self._pool: ThreadPoolExecutor | None = None
+        self._bar: Any = None
+        self._total, self._done, self._lock = total, 0, threading.Lock()
+        is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        delay = 0.0 if progress else _QUIET_SECONDS if progress is None and is_watched else np.inf
+        self._show_from = time.monotonic() + delay
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop[0] = 1
+        if self._pool is not None:
+            self._pool.shutdown()
+        if self._bar is not None:
+            self._bar.close()
+
+    def share(self, task: Callable[[int], None], count: int, inline: bool) -> None:
+        """Run task(0), ..., task(count - 1)."""
+        numbers = iter(range(count))
+
+        def work() -> None:
+            # Overflow is found in the results and flagged there.
+            with np.errstate(all="ignore"):
+                while not self.stop[0]:
+                    with self._lock:
+                        number = next(numbers, None)
+                    if number is None:
+                        return
+                    task(number)
+
+        if inline:
+            return work()
+        self._pool = self._pool or ThreadPoolExecutor(self.threads, "riccati_sde")
+        pending = {self._pool.submit(work) for _ in range(min(self.threads, count))}
+        while pending:
+            finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+            for future in finished:
+                future.result()
+
+    def report(self, amount: int) -> None:
+        """Count finished work, from any thread."""
+        with self._lock:
+            self._done += amount
+            if self._bar is not None:
+                self._bar.update(amount)
+            elif time.monotonic() >= self._show_from:
+                from tqdm import tqdm
+
+                self._bar = tqdm(
+                    total=self._total, initial=self._done, unit="step", unit_scale=True
+                )
