@@ -10,6 +10,7 @@ from .._inputs import Array, as_count
 from .._version import __version__
 from .._warnings import warn
 from ..solve import solve_by_steps
+from ._markets import labels
 from ._observations import Series, as_series
 from ._paths import dynamics
 from ._payoff import Payoff, evaluate
@@ -93,7 +94,7 @@ def backtest(
         predicted_error=strategy.error,
         payoff=("path", owed),
     )
-    return result.assign_coords(strategy=_STRATEGIES).assign_attrs(version=__version__)
+    return result.assign_coords(strategy=labels(_STRATEGIES)).assign_attrs(version=__version__)
 
 
 def _refuse(reason: str, **options: Any) -> None:
@@ -102,9 +103,7 @@ def _refuse(reason: str, **options: Any) -> None:
             raise ValueError(f"{name} applies {reason}; leave it out.")
 
 
-def _trade(
-    strategy: Strategy, time: float, state: Array, wealth: Array
-) -> tuple[Array, Array]:
+def _trade(strategy: Strategy, time: float, state: Array, wealth: Array) -> tuple[Array, Array]:
     """Return the amounts (2, paths, assets) that both hedges hold, and who is off the table."""
     assets = len(strategy.spot)
     variance = state[:, assets] if state.shape[1] > assets else None

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.special import erfc, expm1, roots_legendre
+from scipy.special import erfc, roots_legendre
 
 from .._inputs import Array
 from ._affine import coefficients, flow, log_moment
-from ._markets import Heston
+from ._markets import Heston, total_variance
 from ._mean_square import count_above, mean_square
 from ._opportunity import Opportunity
 from ._payoff import Payoff, cell_moments, evaluate
@@ -45,9 +45,17 @@ def fourier_runs(
     claim = _Claim(market, payoff, maturity, opportunity)
     # Every run must double the modes, or runs would agree without being right.
     first = min(int(40 * claim.half_period(0) / (np.pi * claim.deviation)) + 1, _MAX_MODES // 4)
-    for level in range(_RUNS):
-        if first << level <= _MAX_MODES:
-            yield claim.run(level, first << level)
+    # Where v is near zero a jump is never smoothed, so the error that lies beyond the highest
+    # frequency falls only as this power of it. Richardson's extrapolation restores that part.
+    order = 1 + min(2 * market.kappa * market.theta / market.vol_of_vol**2, 2)
+    coarser = None
+    for level in range(min(_RUNS, (_MAX_MODES // first).bit_length())):
+        run, missing = claim.run(level, first << level), 0.0
+        if coarser is not None and claim.has_jump(level, first << level):
+            gain = 2 * claim.half_period(level - 1) / claim.half_period(level)
+            missing = (run.error - coarser.error) / (gain**order - 1)
+        yield run._replace(error=run.error + missing)
+        coarser = run
 
 
 class _Claim:
@@ -59,10 +67,7 @@ class _Claim:
         # The real-world measure, and the two between which the variance-optimal one moves.
         self.measures = [(market.kappa, market.risk_premium)]
         self.measures += [(self.reversion(left), 0.0) for left in (0.0, maturity)]
-        memory = -expm1(-market.kappa * maturity) / market.kappa
-        self.deviation = np.sqrt(
-            market.theta * (maturity - memory) + market.variance * memory
-        ).item()
+        self.deviation = total_variance(market, maturity) ** 0.5
         # The payoff is level + slope exp(x) + a remainder that grows like exp(powers x) at the
         # two ends, and is expanded after division by exp(damping x).
         self.level, self.slope, self.powers, self.damping = 0.0, 0.0, np.zeros(2), 0.0
@@ -141,6 +146,11 @@ class _Claim:
         weights[0] /= 2
         weights *= np.exp(-36 * (order / modes) ** 12)
         return _Series(self.damping + 1j * np.pi / half * order, weights)
+
+    def has_jump(self, level: int, modes: int) -> bool:
+        """From octave to octave the spectrum of a jump falls by 2, and that of a kink by 8."""
+        power = np.abs(self.series(self.half_period(level), 2 * modes, _SAMPLES).weights) ** 2
+        return 4 * power[modes // 2 : modes].sum() > power[modes // 4 : modes // 2].sum()
 
     def exponents(self, z: Array, lefts: Array, steps: int) -> Iterator[tuple[Array, Array]]:
         """Yield A and B at each of the increasing times to maturity `lefts`.
@@ -235,6 +245,6 @@ class _Claim:
     def highest_variance(self) -> float:
         """Return a level that v is most unlikely to pass; sqrt(v) has a Gaussian tail."""
         market = self.market
-        scale = market.vol_of_vol**2 * -expm1(-market.kappa * self.maturity) / (2 * market.kappa)
+        scale = market.vol_of_vol**2 * -np.expm1(-market.kappa * self.maturity) / (2 * market.kappa)
         usual = max(market.variance, market.theta)
         return max((np.sqrt(usual) + np.sqrt((_TABLE_TAIL + 3) * scale)) ** 2, 4 * usual)

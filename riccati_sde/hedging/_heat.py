@@ -1,12 +1,12 @@
 """Gaussian averages of samples on a cubic grid: the heat equation, exact in time."""
 
 import numpy as np
-from scipy import sparse
 
 from .._inputs import Array
 
 # Standard deviations that a kernel covers; it has fallen to 1e-14 there.
 _REACH = 8
+_BLOCK = 32
 
 
 class Heat:
@@ -39,9 +39,8 @@ class Heat:
     ) -> Array:
         nodes, values, blurred = level
         for axis, grid in enumerate(grids):
-            kernel = _kernel(nodes, grid, variance - blurred, axis == derivative)
-            # Each pass takes the first axis and puts its result last.
-            values = (kernel @ values.reshape(len(nodes), -1)).T
+            rows = values.reshape(len(nodes), -1)
+            values = _convolve(nodes, rows, grid, variance - blurred, axis == derivative)
         return values.reshape([len(grid) for grid in grids])
 
 
@@ -59,16 +58,28 @@ def _density(distance: Array, variance: float) -> Array:
     return np.exp(distance**2 / (-2 * variance)) / np.sqrt(2 * np.pi * variance)
 
 
-def _kernel(nodes: Array, targets: Array, variance: float, derivative: bool) -> sparse.csr_array:
+def _convolve(
+    nodes: Array, rows: Array, targets: Array, variance: float, derivative: bool
+) -> Array:
+    """Average over the first axis of `rows`; the result has the increasing `targets` last."""
     spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
-    taps = min(2 * int(_REACH * np.sqrt(variance) / spacing) + 3, len(nodes))
-    first = np.rint((targets - nodes[0]) / spacing).astype(int) - taps // 2
-    columns = first.clip(0, len(nodes) - taps)[:, None] + np.arange(taps)
-    distance = nodes[columns] - targets[:, None]
-    weights = spacing * _density(distance, variance)
+    # Dense blocks of the banded kernel go to BLAS, which beats a sparse product several times.
+    size = _BLOCK if rows.shape[1] > 1 else 1
+    blocks = np.pad(targets, (0, -len(targets) % size), "edge").reshape(-1, size)
+    reach = _REACH * np.sqrt(variance)
+    taps = min(int((np.ptp(blocks, axis=1).max() + 2 * reach) / spacing) + 2, len(nodes))
+    first = ((blocks[:, 0] - reach - nodes[0]) / spacing).astype(int).clip(0, len(nodes) - taps)
+    columns = first[:, None] + np.arange(taps)
+    distance = nodes[columns][:, :, None] - blocks[:, None]
+    # Subnormal weights would slow the product many times over.
+    weights = spacing * _density(distance.clip(-2 * reach, 2 * reach), variance)
+    weights *= np.abs(distance) < 2 * reach
     if derivative:
         weights *= distance / variance
-    return sparse.csr_array(
-        (weights.ravel(), columns.ravel(), taps * np.arange(len(targets) + 1)),
-        shape=(len(targets), len(nodes)),
-    )
+    if size == 1:
+        return np.einsum("ij,ij->i", weights[..., 0], rows[columns, 0])
+    result = np.empty((rows.shape[1], len(targets)))
+    for block, (start, weight) in enumerate(zip(first, weights, strict=True)):
+        out = result[:, block * size : (block + 1) * size]
+        np.matmul(rows[start : start + taps].T, weight[:, : out.shape[1]], out=out)
+    return result

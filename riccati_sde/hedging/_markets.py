@@ -154,11 +154,23 @@ def as_market(value: Any) -> Market:
 
 
 def assets_of(market: Market) -> Array:
-    return market.assets if isinstance(market, BlackScholes) else np.arange(1)
+    return labels(market.assets if isinstance(market, BlackScholes) else [0])
+
+
+def labels(names: ArrayLike) -> Array:
+    """Return a coordinate; text gets a variable length, the kind that netCDF and Zarr define."""
+    array = np.asarray(names)
+    return array.astype(object) if array.dtype.kind == "U" else array
 
 
 def covariance(market: BlackScholes) -> Array:
     return market.correlation * np.outer(market.volatility, market.volatility)
+
+
+def total_variance(market: Heston, maturity: float) -> float:
+    """Return the real-world mean of the integral of v."""
+    memory = -np.expm1(-market.kappa * maturity) / market.kappa
+    return float(market.theta * (maturity - memory) + market.variance * memory)
 
 
 def regression(market: BlackScholes) -> Array:
@@ -193,27 +205,27 @@ def stored_market(data: xr.Dataset) -> Market:
 
 
 def asset_names(value: Any, axis: int = -1) -> Array | None:
-    """Return the text labels along an axis of a Series, DataFrame or DataArray, if it has any."""
+    """Return the text names along an axis of a Series, DataFrame or DataArray, if it has any."""
     if isinstance(value, xr.DataArray) and value.ndim:
-        labels = value[value.dims[axis]].values
+        names = value[value.dims[axis]].values
     elif hasattr(value, "axes"):
-        labels = value.axes[axis]
+        names = value.axes[axis]
     else:
         return None
-    if len(labels) and all(isinstance(label, str) for label in labels):
-        return np.array([str(label) for label in labels])
+    if len(names) and all(isinstance(label, str) for label in names):
+        return np.array([str(label) for label in names])
     return None
 
 
-def in_asset_order(array: Array, labels: Array | None, assets: Array, name: str) -> Array:
+def in_asset_order(array: Array, names: Array | None, assets: Array, name: str) -> Array:
     """Sort the last axis by name, where both the market and the argument name their assets."""
-    if labels is None or assets.dtype.kind != "U":
+    if names is None or not isinstance(assets[0], str):
         return array
-    if sorted(labels) != sorted(assets):
+    if sorted(names) != sorted(assets):
         raise ValueError(
-            f"{name} must be labelled with the assets {assets.tolist()}, got {labels.tolist()}."
+            f"{name} must be labelled with the assets {assets.tolist()}, got {names.tolist()}."
         )
-    return array[..., [labels.tolist().index(asset) for asset in assets]]
+    return array[..., [names.tolist().index(asset) for asset in assets]]
 
 
 def _freeze(market: Market, **values: Any) -> None:
@@ -234,8 +246,8 @@ def _per_asset(value: Any, name: str, assets: Array, *, positive: bool = False) 
         )
     if positive and array.min() <= 0:
         raise ValueError(f"{name} must be positive, got {array.min():g}.")
-    labels = asset_names(value, int(np.argmax(array.shape)))
-    return in_asset_order(array.ravel(), labels, assets, name)
+    names = asset_names(value, int(np.argmax(array.shape)))
+    return in_asset_order(array.ravel(), names, assets, name)
 
 
 def _tradable(value: Any, assets: Array) -> Array:

@@ -60,10 +60,11 @@ def as_series(prices: Any, variances: Any, times: Any, market: Market, maturity:
             f"{np.shape(prices)}."
         )
     labels = _time_labels(prices)
-    if labels is not None and len(labels) != array.shape[-2]:
+    # Labels say which axis is time, and a square table must not be read the other way round.
+    if labels is not None and array.ndim != 2 + ("path" in getattr(prices, "dims", ())):
         raise ValueError(
-            f"prices must have one column for the one asset, got shape {np.shape(prices)}. Pass "
-            "several paths as an array of shape (path, time)."
+            f"prices must have a column for each of the {array.shape[-1]} asset(s), got shape "
+            f"{np.shape(prices)}. Put several paths on a first axis, named 'path' in a DataArray."
         )
     levels = as_variances(variances, market, "variances")
     if levels is not None:

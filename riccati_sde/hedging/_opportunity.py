@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from .._inputs import Array
 from ..lq import Factor, IllPosedError, Plant, finite_horizon
 from ._affine import escape_time
-from ._markets import BlackScholes, Heston, Market, covariance
+from ._markets import BlackScholes, Heston, Market, covariance, total_variance
 
 _TIMES = 129
 # L is exp(-(squared Sharpe ratio) T); beyond this the market is an arbitrage in all but name.
@@ -43,32 +43,29 @@ def opportunity_process(market: Market, maturity: float) -> Opportunity:
     return _deterministic(market, left)
 
 
-def _solve(plant: Plant, left: Array, factor: Factor | None = None) -> xr.Dataset:
+def _solve(plant: Plant, left: Array, tol: float, factor: Factor | None = None) -> xr.Dataset:
     """Return the policy in the order of `left`."""
     span, times = (0.0, left[-1]), left[-1] - left[::-1]
-    policy = finite_horizon(plant, 0, 0, span, terminal=1, times=times, factor=factor)
+    policy = finite_horizon(plant, 0, 0, span, terminal=1, times=times, factor=factor, tol=tol)
     return policy.isel(time=slice(None, None, -1), state=0, state_col=0)
 
 
 def _deterministic(market: BlackScholes, left: Array) -> Opportunity:
-    held = market.tradable
-    root = np.linalg.cholesky(covariance(market)[np.ix_(held, held)])
-    # Whitened, the assets act as one: a unit of noise with the Sharpe ratio of their best mix.
-    prices_of_risk = np.linalg.solve(root, (market.drift - market.rate)[held])
-    sharpe = float(np.linalg.norm(prices_of_risk))
-    _check_premium(sharpe**2 * left[-1], "drift, volatility")
-    # log L is linear in time, so a shorter horizon tells all, and keeps L well above rounding.
-    stretch = max(1.0, sharpe**2 * left[-1])
-    policy = _solve(Plant(0, sharpe, control_noise=[1]), left / stretch)
+    held, excess = market.tradable, market.drift - market.rate
     mix = np.zeros(len(held))
-    mix[held] = np.linalg.solve(root.T, prices_of_risk / (sharpe or 1.0))
-    level = stretch * np.log(policy.P.values)
+    mix[held] = np.linalg.solve(covariance(market)[np.ix_(held, held)], excess[held])
+    squared_sharpe = float(mix @ excess * left[-1])
+    _check_premium(squared_sharpe, "drift, volatility")
+    # The assets act as one, their best mix. log L is linear in time, so a Sharpe ratio of 1 over
+    # a unit of time tells all, and costs no digits where L is near 0 or 1.
+    policy = _solve(Plant(0, 1, control_noise=[1]), left / left[-1], 1e-8)
+    level = squared_sharpe * np.log(policy.P.values)
     return Opportunity(
         CubicSpline(left, level),
         CubicSpline(left, np.zeros(len(left))),
         CubicSpline(left, policy.K.values * mix),
         log_start=level[-1],
-        accuracy=stretch * policy.attrs["error_estimate"] + 1e-15,
+        accuracy=squared_sharpe * (policy.attrs["error_estimate"] + 1e-15),
     )
 
 
@@ -78,7 +75,8 @@ def _with_variance(market: Heston, left: Array) -> Opportunity:
     if premium == 0:
         zero, zeros = CubicSpline(left, 0 * left), CubicSpline(left, 0 * left[:, None])
         return Opportunity(zero, zero, zeros, log_start=0.0, accuracy=0.0)
-    _check_premium(premium**2 * max(market.theta, market.variance) * maturity, "risk_premium")
+    squared_sharpe = premium**2 * total_variance(market, maturity)
+    _check_premium(squared_sharpe, "risk_premium")
     # This is the equation of log_slope, whose escape is known before any grid is laid.
     reversion = np.array(market.kappa + 2 * rho * sigma * premium)
     limit = float(escape_time(sigma**2 * (0.5 - rho**2), reversion, np.array(-(premium**2))))
@@ -97,7 +95,9 @@ def _with_variance(market: Heston, left: Array) -> Opportunity:
         market.variance,
         cover=(0.0, 2 * market.theta),
     )
-    policy = _solve(plant, left, factor)
+    # The frontier needs log L to relative accuracy, and that is about -squared_sharpe.
+    tol = float(np.clip(1e-3 * squared_sharpe, 1e-9, 1e-5))
+    policy = _solve(plant, left, tol, factor)
     # log L is affine in v (Cerny and Kallsen), so the misfit of a line is a second check.
     usable = policy.P.values.min(axis=0) > 1e-250
     nodes, logs = policy.factor.values[usable], np.log(policy.P.values[:, usable])
@@ -108,7 +108,7 @@ def _with_variance(market: Heston, left: Array) -> Opportunity:
         CubicSpline(left, slope),
         CubicSpline(left, (premium + rho * sigma * slope)[:, None]),
         log_start=level[-1] + slope[-1] * market.variance,
-        accuracy=policy.attrs["error_estimate"] + misfit + 1e-15,
+        accuracy=policy.attrs["error_estimate"] + misfit + tol / 100,
     )
 
 

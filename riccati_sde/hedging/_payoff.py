@@ -33,6 +33,8 @@ def evaluate(payoff: Payoff, prices: Array) -> Array:
         ) from error
     if values.dtype.kind not in "biuf":
         raise TypeError(f"payoff must return real numbers, got dtype {values.dtype}.")
+    if values.ndim == 0:
+        remedy += " Write a constant c as np.full(len(S), c)."
     if values.shape not in ((points,), (points, 1)):
         raise ValueError(
             f"payoff must return shape ({points},) for prices of shape {prices.shape}, got "

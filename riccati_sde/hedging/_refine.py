@@ -53,10 +53,12 @@ def _accuracy(first: Run, second: Run, last: Run) -> Accuracy:
     value = 2 * float(spread("value")) + _TAILS * size + 1e-14 * abs(last.value)
     exposure = 2 * spread("exposure") + _TAILS * np.abs(last.exposure)
     error = float(spread("error")) + 10 * _TAILS * abs(last.error) - min(last.error, 0.0)
-    relative = np.max([
-        value / size,
-        # An error that is next to nothing cannot be had to relative accuracy.
-        error / (max(last.error, 0.0) + 1e-6 * size**2),
-        exposure[:-1].max() / (np.abs(last.exposure[:-1]).max() + size),
-    ])
+    relative = np.max(
+        [
+            value / size,
+            # An error that is next to nothing cannot be had to relative accuracy.
+            error / (max(last.error, 0.0) + 1e-6 * size**2),
+            exposure[:-1].max() / (np.abs(last.exposure[:-1]).max() + size),
+        ]
+    )
     return Accuracy(value, error, exposure, size, relative)

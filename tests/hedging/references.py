@@ -104,8 +104,8 @@ def _differences(grid):
     return sparse.csr_array(first), sparse.csr_array(second)
 
 
-def heston_error_by_differences(market, strike, T, n):
-    """Return a call's least error from the two backward equations, to second order in 1 / n."""
+def heston_error_by_differences(market, kind, strike, T, n):
+    """Return the least error from the two backward equations, to second order in 1 / n."""
     sigma, rho = market.vol_of_vol, market.correlation
     kink = np.log(strike / market.spot) - market.rate * T
     xs = kink + 0.15 * np.sinh(np.linspace(-3.6, 3.6, 2 * n + 1))
@@ -126,7 +126,9 @@ def heston_error_by_differences(market, strike, T, n):
         lead: [splu((lead * eye - h * part).tocsc()).solve for part in (optimal, real)]
         for lead in (1.0, 1.5)
     }
-    F = F_old = strike * np.maximum(1 - np.exp(x - kink), 0)
+    # A put has the error of a call, and stays bounded.
+    put = strike * np.maximum(1 - np.exp(x - kink), 0)
+    F = F_old = put if kind is call else np.heaviside(np.round(x - kink, 12), 0.5)
     E = E_old = np.zeros(len(x))
     for k in range(1, 2 * n + 1):
         lead = 1.0 if k == 1 else 1.5
