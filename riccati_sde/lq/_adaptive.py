@@ -5,20 +5,40 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DOP853, LSODA
+from scipy import sparse
+from scipy.integrate import BDF, LSODA
 
 from .._inputs import Array
 
-# A stiff step factorises a dense Jacobian of at most this order, which is about 60 states.
-_DENSE_LIMIT = 2016
+# Maps (c, right) to an approximate solution x of (I - c Jacobian) x = right.
+Resolvent = Callable[[float, Array], Array]
 
 
 class Singularity(Exception):
     """The solution overflows, or cannot be continued."""
 
 
-def solver_class(unknowns: int, banded: bool = False) -> Any:
-    return LSODA if banded or unknowns <= _DENSE_LIMIT else DOP853
+class _MatrixFreeBDF(BDF):
+    """SciPy's BDF, with its linear systems handed to a solver that knows their structure.
+
+    Those solves only steer Newton's iteration, so they affect the speed and not the result.
+    """
+
+    def __init__(
+        self, *problem: Any, resolvent: Callable[[float, Array], Resolvent], **options: Any
+    ) -> None:
+        size = len(problem[2])
+        # With this in the Jacobian's place, entry (0, 1) of I - c Jacobian reveals c.
+        marker = sparse.csc_matrix(([-1.0], ([0], [1])), (size, size))
+        latest: list[Resolvent] = []
+
+        def linearise(t: float, unknowns: Array) -> Any:
+            latest[:] = [resolvent(t, unknowns)]
+            return marker
+
+        super().__init__(*problem, jac=linearise, **options)
+        self.lu = lambda matrix: matrix[0, 1]
+        self.solve_lu = lambda c, right: latest[0](c, right)
 
 
 def adaptive_steps(
@@ -31,9 +51,7 @@ def adaptive_steps(
 ) -> Iterator[Any]:
     """Yield the solver after each step. Its time runs from zero to the length of `span`."""
     length = span[1] - span[0]
-    method = solver_class(len(start), "lband" in options)
-    if method is not LSODA:
-        options.pop("jac", None)
+    method = _MatrixFreeBDF if "resolvent" in options else LSODA
     if varies:
         options["max_step"] = length / 200  # Or a short pulse in a coefficient may go unseen.
     hop = 1e-13 * length + 4 * np.spacing(np.abs(span).max())

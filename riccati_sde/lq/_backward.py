@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import OdeSolution
+from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
 from .._inputs import Array
-from ._adaptive import Singularity, adaptive_steps, solver_class
+from ._adaptive import Resolvent, Singularity, adaptive_steps
 from ._errors import IllPosedError
+from ._lyapunov import DENSE_STATES, Lyapunov
 from ._problem import Problem, Terms
 from ._riccati import convexity, hamiltonian, lyapunov_matrix, minimise, pack, unpack
 from ._times import resolve_times
 
+_LEAST_RTOL = 3e-14
 
 
 class Solution(NamedTuple):
@@ -70,31 +73,56 @@ class System:
         return convexity(self.terms(t), self.matrices(unknowns))
 
     def jacobian_options(self) -> dict[str, Any]:
-        return {"jac": self._jacobian} if self.nodes is None else {}
+        if self.problem.size > DENSE_STATES:
+            return {"resolvent": self._resolvent}
+        return {"jac": self._jacobian}
 
     def time(self, to_go: float) -> float:
         return max(self.span[1] - to_go, self.span[0])
 
-    def _jacobian(self, to_go: float, unknowns: Array) -> Array:
+    def _loops(self, to_go: float, unknowns: Array) -> list[tuple[Array, Array]]:
+        """Return each regime's closed loop, whose Lyapunov operator is the map's derivative."""
         t = self.time(to_go)
-        closed = self.terms(t).closed(self.rate_and_gain(t, unknowns)[1])
-        return lyapunov_matrix(closed.drift, closed.noise)
+        drift, noise, _ = self.terms(t).closed(self.rate_and_gain(t, unknowns)[1])
+        return [(drift, noise)] if self.nodes is None else list(zip(drift, noise, strict=True))
+
+    def _jacobian(self, to_go: float, unknowns: Array) -> Array:
+        blocks = [lyapunov_matrix(*loop) for loop in self._loops(to_go, unknowns)]
+        if self.generator is None:
+            return blocks[0]
+        return block_diag(*blocks) + np.kron(self.generator, np.eye(len(blocks[0])))
+
+    def _resolvent(self, to_go: float, unknowns: Array) -> Resolvent:
+        operators = [Lyapunov(*loop) for loop in self._loops(to_go, unknowns)]
+
+        def solve(c: float, right: Array) -> Array:
+            parts = right.reshape(len(operators), -1)
+            if self.generator is not None:
+                parts = np.linalg.solve(np.eye(len(parts)) - c * self.generator, parts)
+            pairs = zip(operators, parts, strict=True)
+            return np.concatenate([operator.resolvent(c, part) for operator, part in pairs])
+
+        return solve
 
 
 def solve_backward(system: System, times: Array | None, tol: float) -> Solution:
-    """Solve at two tolerances, the second with the scales that the first one found."""
-    scale, rtol = typical_diagonal(system), max(tol / 100, 3e-12)
+    """Solve ever more tightly until two solutions agree, with the scales that the first found."""
+    scale, rtol = typical_diagonal(system), max(tol / 100, 100 * _LEAST_RTOL)
     rough = integrate(system, rtol, scale)
     probes = np.linspace(*system.span, 21)
     found = np.abs(np.diagonal([system.matrices(rough(t)) for t in probes], axis1=-2, axis2=-1))
     found = np.median(found.reshape(-1, len(scale)), axis=0)
     scale = np.where(found > 1e-24 * scale, np.minimum(found, scale), scale)
-    fine = integrate(system, rtol / 100, scale, times)
-    times, P, gain = sample(system, fine, times, 1e-6)
-    difference = np.array([system.matrices(rough(t)) for t in times]) - P
-    # The tolerances are a hundred apart; a tenth of the difference leaves a margin.
-    error = relative_error(difference, P, system.problem.n) / 10
-    return Solution(times, P, gain, solver_class(len(system.start())).__name__, error, system.nodes)
+    while True:
+        rtol /= 100
+        fine = integrate(system, rtol, scale, times)
+        reported, P, gain = sample(system, fine, times, 1e-6)
+        difference = np.array([system.matrices(rough(t)) for t in reported]) - P
+        # The tolerances are a hundred apart; a tenth of the difference leaves a margin.
+        error = relative_error(difference, P, system.problem.n) / 10
+        if error <= tol or rtol < 100 * _LEAST_RTOL:
+            return Solution(reported, P, gain, "adaptive", error, system.nodes)
+        rough = fine
 
 
 def sample(

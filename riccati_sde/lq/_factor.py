@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Array, as_array, as_count, as_matrix, as_number
-from ._coefficient import Coefficient, call
+from ._coefficient import Coefficient, call, takes_factor
 
 
 class Factor:
@@ -28,6 +28,11 @@ class Factor:
     """
 
     def __init__(self, drift: Any, diffusion: Any, start: Any, *, cover: Any = None) -> None:
+        for name, value in {"drift": drift, "diffusion": diffusion}.items():
+            if callable(value) and not takes_factor(value):
+                raise TypeError(f"{name} must be a constant or a function of two arguments (t, y).")
+            if isinstance(value, list | tuple) and any(map(callable, value)):
+                raise TypeError(f"{name} must be one function of (t, y), got a list of functions.")
         self.drift = drift if callable(drift) else as_number(drift, "drift")
         self.diffusion = diffusion if callable(diffusion) else as_array(diffusion, "diffusion")
         self.start = as_number(start, "start")

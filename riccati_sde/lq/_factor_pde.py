@@ -42,7 +42,6 @@ def solve_with_factor(
     if reported[0].value == reported[1].value:  # The factor never moves.
         margin = 1e-2 * abs(motion.start) or 1e-2
         reported = (Edge(motion.start, True), Edge(motion.start + margin))
-    end = span[1]
     previous: Solution | None = None
     failure: IllPosedError | None = None
     for level, intervals in enumerate(_INTERVALS):
@@ -53,13 +52,13 @@ def solve_with_factor(
             unknowns = integrate(system, max(tol / 300, 1e-12), typical_diagonal(system), times)
         except IllPosedError as error:
             # A coarse grid can break down where the equation does not; a finer one must agree.
-            if failure is not None and np.isclose(end - error.time, end - failure.time, rtol=1e-2):
+            if failure is not None and np.isclose(_to_go(error, span), _to_go(failure, span), 1e-2):
                 raise
             previous, failure = None, error
             continue
         times, P, gain = sample(system, unknowns, times, 10 * tol)
-        first = max(np.searchsorted(system.grid, reported[0].value, "right") - 1, 0)
-        last = np.searchsorted(system.grid, reported[1].value)
+        first = max(int(np.searchsorted(system.grid, reported[0].value, "right")) - 1, 0)
+        last = int(np.searchsorted(system.grid, reported[1].value))
         keep = slice(first, max(last + 1, first + 4))
         nodes, error_estimate = system.grid[keep], np.inf
         if previous is not None:
@@ -72,10 +71,16 @@ def solve_with_factor(
             break
     if failure is not None:
         raise failure
+    assert times is not None
     martingale = np.array([system.martingale(t, unknowns(t))[keep] for t in times])
     return Solution(
         times, P[:, keep], gain[:, keep], "finite differences", error_estimate, nodes, martingale
     )
+
+
+def _to_go(error: IllPosedError, span: tuple[float, float]) -> float:
+    assert error.time is not None
+    return span[1] - error.time
 
 
 class _GridSystem(System):

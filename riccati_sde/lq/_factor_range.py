@@ -41,9 +41,9 @@ class FactorRange:
         drift, diffusion = zip(*(self.motion.at(t, y) for t in self.times), strict=True)
         spread = np.linalg.norm(diffusion, axis=-1).max(axis=0) * np.sqrt(self.length)
         pace = np.hypot(spread, 0.05 * self.length * np.abs(drift).max(axis=0))
-        pace = np.hypot(pace, 1e-3 * pace[len(sides[0])]) if spread.any() else np.ones(len(y))
+        pace = np.hypot(pace, (1e-3 if spread.any() else 1) * pace[len(sides[0])])
         if pace.min() == 0:
-            pace += 1e-3 * pace.max()
+            pace += 1e-3 * pace.max() or 1.0
         position = cumulative_trapezoid(1 / pace, y, initial=0)
         middle = position[len(sides[0])]
         below = int(np.clip(round(intervals * middle / position[-1]), 1, intervals - 1))
@@ -100,8 +100,10 @@ class FactorRange:
                 step /= 2
                 if step <= 1e-11 * abs(y - self.motion.start) or y + direction * step == y:
                     return self._blocked(y, direction, ahead)
-            y, spent = y + direction * step, spent + step * rate / speed
             drift, variance = ahead
+            # The faster end of the step sets its duration, so that the range errs on the wide side.
+            speed = max(speed, drift)
+            y, spent = y + direction * step, spent + step * rate / speed
             if spent >= 1 or (variance == 0 and drift <= 0):
                 return self._wall_near(y, direction) or Edge(y)
             if abs(y) > 1e60:

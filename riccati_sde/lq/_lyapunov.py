@@ -26,12 +26,24 @@ class Lyapunov:
         self.T, self.basis = schur(A)
         self.noises = self.basis.T @ noises[noises.any(axis=(1, 2))] @ self.basis
         self.quiet_rate = 2 * float(np.diag(self.T).max())
-        self.norm = 2 * np.linalg.norm(A, 1) + sum(np.linalg.norm(C, 1) ** 2 for C in noises)
+        self.noise_norm = sum(np.linalg.norm(C, 1) ** 2 for C in noises)
+        self.norm = 2 * np.linalg.norm(A, 1) + self.noise_norm
 
     def solve(self, weight: Array, rtol: float) -> Array:
         """Return X with operator(X) + weight = 0."""
         X = self._solve(self.T, self.basis.T @ weight @ self.basis, rtol)
         return symmetric(self.basis @ X @ self.basis.T)
+
+    def resolvent(self, c: float, triangle: Array) -> Array:
+        """Return roughly the X with X - c operator(X) = right; both are packed triangles."""
+        n = len(self.T)
+        right = self.basis.T @ unpack(triangle, n) @ self.basis
+        T = c * self.T - np.eye(n) / 2
+        if c * self.noise_norm < 0.01:
+            X = _triangular_lyapunov(T, -right)
+        else:
+            X = self._solve(T / c, right / c, 1e-3)
+        return pack(self.basis @ X @ self.basis.T)
 
     def margin(self, shift: float = 0.0) -> float:
         """Return a number that is positive if the growth rate is below `shift`.

@@ -8,9 +8,10 @@ from scipy.linalg import block_diag
 
 from .._inputs import Array, as_array, as_span
 from .._version import __version__
-from ._adaptive import Singularity, adaptive_steps
+from ._adaptive import Resolvent, Singularity, adaptive_steps
 from ._coefficient import Coefficient
 from ._loop import Loop
+from ._lyapunov import DENSE_STATES, Lyapunov
 from ._plant import Plant
 from ._policy import labels
 from ._riccati import is_semidefinite, lyapunov_matrix, pack, unpack
@@ -112,11 +113,23 @@ def _integrate(
         F = drift[:n, :n]
         return block_diag(F, lyapunov_matrix(F.T, noise[:, :n, :n].mT), 0.0)
 
+    def resolvent(elapsed: float, unknowns: Array) -> Resolvent:
+        drift, noise, _ = loop.at(min(span[0] + elapsed, span[1]))
+        F = drift[:n, :n]
+        operator = Lyapunov(F.T, noise[:, :n, :n].mT)
+
+        def solve(c: float, right: Array) -> Array:
+            first = np.linalg.solve(np.eye(n) - c * F, right[:n])
+            return np.concatenate([first, operator.resolvent(c, right[n:-1]), right[-1:]])
+
+        return solve
+
     start = np.concatenate([mean, pack(covariance), [0.0]])
     atol = np.repeat(1e-15 * _sizes(loop, mean, covariance, span), [n, len(start) - n - 1, 1])
     wanted, reached = times - span[0], 0.0
     table = np.tile(start, (len(times), 1))
-    options = {"varies": not loop.constant, "rtol": 1e-11, "atol": atol, "jac": jacobian}
+    options: dict[str, Any] = {"varies": not loop.constant, "rtol": 1e-11, "atol": atol}
+    options |= {"resolvent": resolvent} if n > DENSE_STATES else {"jac": jacobian}
     try:
         for solver in adaptive_steps(rate, start, span, **options):
             passed = (reached < wanted) & (wanted <= solver.t)

@@ -1,6 +1,7 @@
 """The plant as users write it, and its coefficients once their sizes are known."""
 
 from collections.abc import Sequence
+from sys import modules
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ class Plant:
         dx = (A x + B u + b) dt + sum_i (C_i x + D_i u + s_i) dW_i
 
     Every coefficient is an array, a function of `t`, or, in a problem with a factor, a
-    function of `(t, y)`.
+    function of `(t, y)`. Wherever a plant is expected, a `control.StateSpace` stands for the
+    plant without noise.
 
     Parameters
     ----------
@@ -47,6 +49,8 @@ class Plant:
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
     ) -> None:
+        if _is_system(A):
+            raise TypeError("A must be a matrix, got a system. Use Plant.from_control(sys).")
         self.A = A if callable(A) else as_matrix(A, "A")
         self.B = B if callable(B) else as_array(B, "B")
         self._state_noise = _copied(state_noise, "state_noise")
@@ -105,7 +109,7 @@ class Dynamics:
     """The coefficients of a plant, with the sizes that A and B have at the point (t, y)."""
 
     def __init__(self, plant: Plant, t: float = 0.0, y: Any = None) -> None:
-        _require_plant(plant)
+        plant = _as_plant(plant)
         n = len(as_matrix(call(plant.A, "A", t, y), "A"))
         B = as_array(call(plant.B, "B", t, y), "B")
         m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
@@ -136,7 +140,7 @@ class Dynamics:
     @classmethod
     def constant(cls, plant: Plant, caller: str) -> "Dynamics":
         """Return the dynamics of a plant whose matrices must not vary."""
-        _require_plant(plant)
+        plant = _as_plant(plant)
         if not callable(plant.A) and not callable(plant.B):
             dynamics = cls(plant)
             if all(c.function is None for c in dynamics.C + dynamics.D):
@@ -147,12 +151,20 @@ class Dynamics:
         )
 
 
-def _require_plant(plant: Any) -> None:
+def _is_system(value: Any) -> bool:
+    # Nothing can be one of python-control's objects unless it has been imported.
+    return isinstance(value, getattr(modules.get("control"), "InputOutputSystem", ()))
+
+
+def _as_plant(plant: Any) -> Plant:
+    if _is_system(plant):
+        return Plant.from_control(plant)
     if not isinstance(plant, Plant):
         raise TypeError(
             f"plant must be a Plant, got {type(plant).__name__}. Build one with Plant(A, B), or "
             "with Plant.from_control(sys) from a continuous-time StateSpace."
         )
+    return plant
 
 
 def _copied(value: Any, name: str) -> Any:

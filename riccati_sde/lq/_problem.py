@@ -76,6 +76,10 @@ class Problem:
         return Terms(rows[..., 0, :, :], rows[..., 1:, :, :], self._centred(weight, t, y))
 
     def terminal(self, t: float, y: Array | None = None) -> Array:
+        if y is not None and self.G.function is not None and not self.G.uses_factor:
+            raise TypeError(
+                "With a factor, terminal must be an array or a function of two arguments (t, y)."
+            )
         weight = np.zeros((*(() if y is None else y.shape), self.size, self.size))
         weight[..., : self.n, : self.n] = self.G.at(t, y)
         return self._centred(weight, t, y)
