@@ -102,7 +102,7 @@ def _out_of_reach(tol: float, reachable: float, limit: int, is_given_noise: bool
         )
     bound = f"the {limit:,} steps " + ("that the noise has" if is_given_noise else "allowed")
     cause = "rounding" if reachable == SMALLEST_TOLERANCE else bound
-    return f"tol={tol:g} is out of reach. With {cause}, about tol={1.1 * reachable:.1e} can be reached."
+    return f"tol={tol:g} is out of reach. With {cause}, tol={1.1 * reachable:.1e} can be reached."
 
 
 class _Pilot:

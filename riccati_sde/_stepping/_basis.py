@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 
 from .._inputs import Array
 from ..equations._matrices import Matrix
-from ..kernels._exponential import UNROLLED_SIZES
 from ..kernels._series import Basis
+from ..kernels._small import UNROLLED_SIZES
 from ..noise._integrals import Integral, Monomial
 from ..schemes._step import Term
 from ._polynomials import typical_size
@@ -59,7 +59,7 @@ def collect(terms: Iterable[Term], real: Callable[[Matrix], Matrix]) -> list[Ele
 def _entries(matrix: Matrix) -> tuple[Array, Array]:
     if isinstance(matrix, np.ndarray):
         flat = matrix.reshape(-1, matrix.shape[-1] ** 2)
-        places = flat.any(axis=0).nonzero()[0]
+        places = np.flatnonzero(flat.any(axis=0))
         return places, flat[:, places]
     stored = sparse.coo_array(matrix)
     stored.sum_duplicates()
@@ -109,8 +109,7 @@ def _balance(places: Array, sizes: Array, size: int, sparse_rows: int | None) ->
     """Return powers of two that make the step's norm, and so its cost, independent of units."""
     if sparse_rows is None:
         typical = np.bincount(places, sizes, size * size).reshape(size, size)
-        typical.flat[:: size + 1] += _NEGLIGIBLE
-        return linalg.lapack.dgebal(typical, scale=1, permute=0)[3]
+        return linalg.lapack.dgebal(typical + _NEGLIGIBLE * np.eye(size), scale=1, permute=0)[3]
     column_sums = np.bincount(places % size, sizes, size)
     column_sums[:sparse_rows] = 1
     return 2.0 ** -np.ceil(np.log2(np.maximum(column_sums, 1)))

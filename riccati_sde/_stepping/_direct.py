@@ -104,10 +104,9 @@ class _DirectPlan(Plan):
         self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array
     ) -> Array:
         snapshots = empty_snapshots(batch.state, slots)
-        tables = ("now", "later", "lengths")
-        fields = self._fields._replace(
-            **{name: self.rows(getattr(self._fields, name), steps) for name in tables}
-        )
+        tables = self._fields.now, self._fields.later, self._fields.lengths
+        now, later, lengths = (self.rows(table, steps) for table in tables)
+        fields = self._fields._replace(now=now, later=later, lengths=lengths)
         polynomials = self._polynomials._replace(
             factors=self.rows(self._polynomials.factors, steps)
         )

@@ -27,7 +27,7 @@ def exponential_action(M: sparse.sparray, columns: Array, stop: Array) -> Array:
             for _ in range(pieces):
                 result = np.array([_arnoldi(factors, column, stop) for column in result])
             return result
-        except (RuntimeError, np.linalg.LinAlgError):
+        except (RuntimeError, ValueError):
             pieces *= 2  # Oscillating or growing modes need shorter pieces.
     return np.full_like(columns, np.nan)
 
@@ -53,7 +53,7 @@ def _arnoldi(factors: SuperLU, y: Array, stop: Array) -> Array:
             weights = linalg.expm((np.eye(m) - np.linalg.inv(hessenberg[:m, :m])) / _GAMMA)[:, 0]
             # Early on, a rough y may hide its slow modes, and the weights are all near zero.
             floor = 1e-3 if m >= _MAX_VECTORS // 2 else 0.0
-            change, size = np.linalg.norm(weights - previous[:m]), np.linalg.norm(weights)
+            change, size = linalg.norm(weights - previous[:m]), linalg.norm(weights)
             if is_invariant or change < _TOLERANCE * max(size, floor):
                 return length * (weights @ vectors[:m])
             previous[:m] = weights

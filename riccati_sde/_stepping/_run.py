@@ -67,7 +67,7 @@ class Run:
         self._poles = PoleLog(paths if job.counts_poles else range(0), self._grid)
         self._waiting: dict[int, _Traveller] = {}
         self.doubt: str | None = None
-        self.arrays = {
+        self.arrays: dict[str, Array] = {
             name: np.zeros((len(paths), *shape), kind)
             for name, (shape, kind) in job.layout().items()
         }
@@ -182,6 +182,6 @@ class Run:
             if not np.isfinite(values).all():
                 lost = ~np.isfinite(values).all(axis=(2, 3))
                 values[lost] = np.nan
-                self.arrays["failed"][rows] |= lost.any(axis=1)
+                self.arrays["failed"][rows] |= np.any(lost, axis=1)
             self.arrays["values"][rows, columns] = values
             self.arrays["W"][rows, columns] = from_blocks(W)[batch.live]

@@ -8,8 +8,8 @@ from ..equations._matrices import as_complex, as_real
 from ..equations._system import System
 from ..kernels import _series as kernel
 from ..kernels._blocks import LANES, empty_blocks
-from ..kernels._exponential import MAX_DEGREE
 from ..kernels._frames import divide_all
+from ..kernels._small import MAX_DEGREE
 from ..kernels._weights import tabulate
 from ..noise._grid import NoiseGrid
 from ..schemes._methods import Method
@@ -139,12 +139,15 @@ class _SeriesPlan(Plan):
         blas_work = np.zeros((4, max(size, cols), size)) if self._by_blas else None
         width = kernel.EVENT_HEADER + len(self._pattern) + size * cols
         room = max(LANES, (1 << 16) // width) if self._rule.kind == kernel.QUADRATIC else 0
-        before = (batch.state.copy(), batch.strain.copy()) if room else ()
+        before, live = (
+            (batch.state.copy(), batch.strain.copy()),
+            (batch.live.start, batch.live.stop),
+        )
         while True:
             events = np.empty((room, width))
             found = kernel.advance(
                 self._polynomials, basis, self._rule, integrals, batch.state, batch.strain,
-                (batch.live.start, batch.live.stop), slots, snapshots, events, work, blas_work, stop,
+                live, slots, snapshots, events, work, blas_work, stop,
             )  # fmt: skip
             if found <= room:
                 break
@@ -159,7 +162,7 @@ class _SeriesPlan(Plan):
     def _advance_by_krylov(
         self, batch: Batch, integrals: Array, slots: Array, snapshots: Array, stop: Array
     ) -> None:
-        basis, count, size = self._basis, self._polynomials.count, len(self._basis.scale)
+        basis, count, size = self._basis, self._polynomials.weights, len(self._basis.scale)
         weights = empty_blocks(*integrals.shape[:2], count)
         tabulate(self._polynomials, integrals, weights)
         shape = len(self._pattern), count

@@ -3,7 +3,6 @@
 States are stored column after column. M is in compressed rows, with a vector for each entry.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,7 @@ from .._inputs import Array
 from ._blocks import LANES
 from ._compile import inlined, routine
 from ._lanes import Pointer, scalars_of, splat
-
-MAX_DEGREE = 150
-UNROLLED_SIZES = (2, 4)
-_TAYLOR = np.array([1 / math.factorial(k) for k in range(MAX_DEGREE + 1)])
+from ._small import TAYLOR, apply_2x2, apply_4x4
 
 
 class Operator(NamedTuple):
@@ -32,30 +28,6 @@ def degree_for(reach: Pointer, norm: float) -> int:
     while norm > reach[degree]:
         degree += 1
     return degree
-
-
-@inlined
-def _horner_2(M: Pointer, degree: int, y: Pointer, out: Pointer) -> None:
-    z0, z1 = y[0] * _TAYLOR[degree], y[1] * _TAYLOR[degree]
-    for k in range(degree - 1, -1, -1):
-        c = _TAYLOR[k]
-        z0, z1 = c * y[0] + M[0] * z0 + M[1] * z1, c * y[1] + M[2] * z0 + M[3] * z1
-    out[0], out[1] = z0, z1
-
-
-@inlined
-def _horner_4(M: Pointer, degree: int, y: Pointer, out: Pointer) -> None:
-    c = _TAYLOR[degree]
-    z0, z1, z2, z3 = c * y[0], c * y[1], c * y[2], c * y[3]
-    for k in range(degree - 1, -1, -1):
-        c = _TAYLOR[k]
-        z0, z1, z2, z3 = (
-            c * y[0] + M[0] * z0 + M[1] * z1 + M[2] * z2 + M[3] * z3,
-            c * y[1] + M[4] * z0 + M[5] * z1 + M[6] * z2 + M[7] * z3,
-            c * y[2] + M[8] * z0 + M[9] * z1 + M[10] * z2 + M[11] * z3,
-            c * y[3] + M[12] * z0 + M[13] * z1 + M[14] * z2 + M[15] * z3,
-        )
-    out[0], out[1], out[2], out[3] = z0, z1, z2, z3
 
 
 @inlined
@@ -85,17 +57,15 @@ def apply_in_lanes(
 ) -> None:
     """out = (I + M + ... + M^degree / degree!) y. The unrolled sizes need every entry of M."""
     if M.size == 4:
-        for col in range(cols):
-            _horner_4(M.entries, degree, y + 4 * col, out + 4 * col)
+        apply_4x4(M.entries, degree, cols, y, out)
     elif M.size == 2:
-        for col in range(cols):
-            _horner_2(M.entries, degree, y + 2 * col, out + 2 * col)
+        apply_2x2(M.entries, degree, cols, y, out)
     else:
         source, target = (spare, out) if degree % 2 else (out, spare)
         for n in range(M.size * cols):
-            source[n] = y[n] * _TAYLOR[degree]
+            source[n] = y[n] * TAYLOR[degree]
         for k in range(degree - 1, -1, -1):
-            _multiply_add(M, cols, source, _TAYLOR[k], y, target)
+            _multiply_add(M, cols, source, TAYLOR[k], y, target)
             source, target = target, source
 
 
@@ -112,10 +82,10 @@ def apply_by_blas(
             matrix[M.columns[e] * p + row] = entries[e * LANES + lane]
     for n in range(p * cols):
         start[n] = scalars_of(y)[n * LANES + lane]
-        scalars_of(source)[n] = start[n] * _TAYLOR[degree]
+        scalars_of(source)[n] = start[n] * TAYLOR[degree]
     for k in range(degree - 1, -1, -1):
         np.dot(source, transposed, target)
-        product, following, c = scalars_of(target), scalars_of(source), _TAYLOR[k]
+        product, following, c = scalars_of(target), scalars_of(source), TAYLOR[k]
         for n in range(p * cols):
             following[n] = product[n] + c * start[n]
     for n in range(p * cols):

@@ -158,7 +158,9 @@ def advance(
     plus, minus, far_up, far_down = down + size, down + 2 * size, down + 3 * size, down + 4 * size
     values = down + 5 * size
     weights = values + (d + 1) * size
-    shape = _Shape(rows, cols, fields.size, scalars_of(fields.blocks), weights + polynomials.count)
+    shape = _Shape(
+        rows, cols, fields.size, scalars_of(fields.blocks), weights + polynomials.weights
+    )
     corrections = d if fields.stratonovich and not fields.additive else 0
     doubles, triples = weights + 3 * d, weights + (3 * d + d * d)
     for block in range(blocks):
@@ -234,4 +236,4 @@ def advance(
 
 
 def work_size(polynomials: Polynomials, fields: Fields, rows: int, cols: int) -> int:
-    return (10 + len(fields.blocks)) * rows * cols + rows + polynomials.count
+    return (10 + len(fields.blocks)) * rows * cols + rows + polynomials.weights

@@ -139,7 +139,7 @@ def advance(
     room = p * max(p, cols) if rule.may_form_exponential else size
     y, following, spare = lanes_of(work), lanes_of(work) + size, lanes_of(work) + 2 * size
     weights = spare + room
-    entries = weights + polynomials.count
+    entries = weights + polynomials.weights
     E, E_spare = entries + entry_count, entries + (entry_count + room)
     M = Operator(p, scalars_of(basis.row_starts), scalars_of(basis.columns), entries)
     scale, reach = scalars_of(basis.scale), scalars_of(rule.reach)
@@ -149,7 +149,7 @@ def advance(
         for step in range(steps):
             row = lanes_of(integrals) + (block * steps + step) * width
             evaluate(polynomials, step, row, weights)
-            norm = largest(_assemble(basis, step, polynomials.count, weights, entries))
+            norm = largest(_assemble(basis, step, polynomials.weights, weights, entries))
             pieces, formed = 1, False
             if not norm < 1e300:
                 for n in range(size):
@@ -212,4 +212,4 @@ def advance(
 def work_size(polynomials: Polynomials, basis: Basis, rule: Rule, cols: int) -> int:
     p = len(basis.scale)
     room = 3 * p * max(p, cols) if rule.may_form_exponential else p * cols
-    return 2 * p * cols + room + polynomials.count + len(basis.columns)
+    return 2 * p * cols + room + polynomials.weights + len(basis.columns)

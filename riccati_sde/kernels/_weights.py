@@ -15,7 +15,7 @@ class Polynomials(NamedTuple):
     one row if it serves every step.
     """
 
-    count: int
+    weights: int
     monomials: Array
     factors: Array
 
@@ -28,7 +28,7 @@ def row_for(table: Array, step: int) -> Pointer:
 
 @inlined
 def evaluate(polynomials: Polynomials, step: int, integrals: Pointer, weights: Pointer) -> None:
-    clear(weights, polynomials.count)
+    clear(weights, polynomials.weights)
     table, factors = scalars_of(polynomials.monomials), row_for(polynomials.factors, step)
     for m in range(len(polynomials.monomials)):
         value = splat(factors[m])
@@ -46,5 +46,5 @@ def tabulate(polynomials: Polynomials, integrals: Array, out: Array) -> None:
     """Fill out[block, step] with the weights."""
     blocks, steps, width, _ = integrals.shape
     for n in range(blocks * steps):
-        row, weights = lanes_of(integrals) + n * width, lanes_of(out) + n * polynomials.count
+        row, weights = lanes_of(integrals) + n * width, lanes_of(out) + n * polynomials.weights
         evaluate(polynomials, n % steps, row, weights)

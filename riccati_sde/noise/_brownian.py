@@ -134,7 +134,9 @@ class BrownianGrid(NoiseGrid):
             source, extra, group = self._source, self._extra_depth(request), self.sub_steps(request)
             root_length = (source.t_span[1] - source.t_span[0]) / (source.steps >> self._depth)
             sampled = source.areas == "sampled"
-            tree = Tree(*self._key[:2], root_length, self._depth + extra, group, sampled)
+            tree = Tree(
+                self._key[0], self._key[1], root_length, self._depth + extra, group, sampled
+            )
             first_leaf = int(self._first * 2.0**extra) + steps.start * group
             room = max(2 * LEAVES_AT_ONCE + 2, request.width)
             work = empty_blocks(2 * self.noises + 2 + len(request.pairs), room)

@@ -26,7 +26,8 @@ def ito_integrals(
     def time_then_noise(i: int, factor: float) -> list[Monomial]:
         return [((W(i),), factor * h / 2), ((H(i),), -factor * h)]
 
-    yield from ([((W(i),), 1.0)] for i in noises)
+    for i in noises:
+        yield [((W(i),), 1.0)]
     if order == 0.5:
         return
     yield from (noise_then_time(i, 1) if order > 1 else [] for i in noises)
