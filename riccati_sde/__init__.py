@@ -9,6 +9,7 @@ from .equations import LinearSDE, RiccatiField, RiccatiSDE
 from .noise import Brownian, ObservedPath
 from .schemes import analyze
 from .solve import solve
+from .studies import compare
 
 __all__ = [
     "Brownian",
@@ -19,6 +20,7 @@ __all__ = [
     "SolverWarning",
     "__version__",
     "analyze",
+    "compare",
     "solve",
 ]
 

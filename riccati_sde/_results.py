@@ -51,12 +51,17 @@ def deliver(
         "W": (("path", "time", "noise"), arrays.pop("W")),
         **{key: (("path",), array) for key, array in arrays.items()},
     }
-    attrs = {**attrs, "steps": grid.steps, **grid.provenance()}
-    attrs.update(version=__version__, format_version=FORMAT_VERSION)
+    attrs = stamped({**attrs, "steps": grid.steps, **grid.provenance()}, notes)
+    return xr.Dataset(variables, {"time": job.saves.times()}, attrs)
+
+
+def stamped(attrs: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    """Add the versions to the attributes, and give the notes as one warning that is also kept."""
+    attrs = {**attrs, "version": __version__, "format_version": FORMAT_VERSION}
     if notes:
         attrs["warning"] = " ".join(notes)
         warn(attrs["warning"])
-    return xr.Dataset(variables, {"time": job.saves.times()}, attrs)
+    return attrs
 
 
 def require_memory(job: Job, paths: int) -> None:
