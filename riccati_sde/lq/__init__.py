@@ -3,10 +3,12 @@
 from ._algebraic import lqr
 from ._errors import IllPosedError, NotStabilizableError
 from ._factor import Factor, Regimes
+from ._foresight import foresight_cost
 from ._horizon import finite_horizon
 from ._moments import moments
 from ._plant import Plant
 from ._python_control import closed_loop, time_response
+from ._simulate import simulate
 from ._stability import mean_square_rate
 
 __all__ = [
@@ -17,8 +19,10 @@ __all__ = [
     "Regimes",
     "closed_loop",
     "finite_horizon",
+    "foresight_cost",
     "lqr",
     "mean_square_rate",
     "moments",
+    "simulate",
     "time_response",
 ]

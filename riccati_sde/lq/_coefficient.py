@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
+import xarray as xr
 
 from .._inputs import Array, as_array
 
@@ -97,6 +98,20 @@ class Coefficient:
                 f"{np.abs(array - array.T).max():.3g}. Pass (M + M.T) / 2 if that is meant."
             )
         return (array + array.T) / 2
+
+
+def as_state(x0: Any, n: int) -> Array:
+    return Coefficient(as_array(x0, "x0"), "x0", (n,), "state").value
+
+
+def as_starts(x0: Any, n: int) -> Any:
+    """Return one start, or a DataArray over (path, state) if each path has its own."""
+    if not isinstance(x0, xr.DataArray) or "path" not in x0.dims:
+        return as_state(x0, n)
+    starts = as_array(x0.transpose("path", ...), "x0")
+    if starts.shape[1:] != (n,) and (starts.ndim, n) != (1, 1):
+        raise ValueError(f"x0 must have {n} states on each path, got shape {starts.shape[1:]}.")
+    return xr.DataArray(starts.reshape(-1, n), dims=("path", "state"))
 
 
 def takes_factor(value: Any) -> bool:

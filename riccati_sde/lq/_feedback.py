@@ -45,6 +45,11 @@ class Gain:
         K = self.K.at(t, y)
         return np.concatenate([K, np.zeros((*K.shape[:-1], 1))], axis=-1)
 
+    def over(self, times: Array) -> Array:
+        if self.constant:
+            return np.broadcast_to(gain := self.at(0.0), (len(times), *gain.shape))
+        return np.array([self.at(t) for t in times.tolist()])
+
 
 class Policy:
     """u = -Kx + feedforward, by cubic splines through the tables of a policy Dataset."""
@@ -84,6 +89,9 @@ class Policy:
             return table[y]
         # Beyond the grid nothing was verified; holding the last gain is the mildest guess.
         return CubicSpline(self.nodes, table)(np.clip(y, self.nodes[0], self.nodes[-1]))
+
+    def over(self, times: Array) -> Array:
+        return self.spline(times)
 
 
 def _check_layout(policy: xr.Dataset, dynamics: Dynamics) -> None:

@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from .._inputs import Array
 from ._backward import Solution, relative_error
 from ._problem import Problem, symmetric
-from ._riccati import balancing_scale, convexity, is_semidefinite
+from ._riccati import balancing_scale, convexity, is_semidefinite, standard_form
 from ._times import resolve_times
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
@@ -61,12 +61,10 @@ class _Lift:
 
     def __init__(self, problem: Problem, span: tuple[float, float]) -> None:
         size, self.n, self.span = problem.size, problem.n, span
-        drift, noise, weight = problem.at(span[1])
+        drift, noise, weight = terms = problem.at(span[1])
         B, N, R = drift[:, size:], weight[:size, size:], weight[size:, size:]
         self.from_P, self.from_N = np.linalg.solve(R, B.T), np.linalg.solve(R, N.T)
-        A = drift[:, :size] - B @ self.from_N
-        Q = symmetric(weight[:size, :size] - N @ self.from_N)
-        G = symmetric(B @ self.from_P)
+        A, G, Q = standard_form(terms)
         scale = balancing_scale(A, G, Q)
         both = np.concatenate([scale, 1 / scale])
         self.hamiltonian = np.block([[A, -G], [-Q, -A.T]]) / both[:, None] * both

@@ -8,6 +8,8 @@ from ._feedback import as_feedback
 from ._plant import Dynamics, Plant
 from ._problem import Problem, Terms
 
+_CACHED_ENTRIES = 1 << 21
+
 
 class Loop:
     """`cost` is Q, R, N, terminal and reference, as `Problem` takes them."""
@@ -24,14 +26,22 @@ class Loop:
         self.problem = Problem(dynamics, *cost, affine=True)
         self.feedback = as_feedback(law, dynamics, span, factor)
         self.constant = self.problem.constant and self.feedback.constant
-        self._latest: tuple[float, Terms] | None = None
+        self.span = span
+        self._known: dict[float, Terms] = {}
 
     def at(self, t: float) -> Terms:
-        # Solvers ask for one coefficient at a time, all at the same t.
-        latest = self._latest
-        if latest is None or (latest[0] != t and not self.constant):
-            self._latest = latest = t, self.with_factor(t, None)
-        return latest[1]
+        # The engine asks for one coefficient after another, each at the same list of times.
+        t = self.span[0] if self.constant else t
+        terms = self._known.get(t)
+        if terms is None:
+            terms = self.with_factor(t, None)
+            if len(self._known) * (terms.noise.size + terms.drift.size + 100) > _CACHED_ENTRIES:
+                self._known = {}
+            self._known[t] = terms
+        return terms
 
     def with_factor(self, t: float, y: Array | None) -> Terms:
         return self.problem.at(t, y).closed(self.feedback.at(t, y))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_known": {}}

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from .._inputs import Array, as_array, as_span
 from .._version import __version__
 from ._adaptive import Resolvent, Singularity, adaptive_steps
-from ._coefficient import Coefficient
+from ._coefficient import Coefficient, as_state
 from ._loop import Loop
 from ._lyapunov import DENSE_STATES, Lyapunov
 from ._plant import Plant
@@ -64,7 +64,7 @@ def moments(
     times = np.linspace(*span, EVEN_TIMES) if times is None else as_times(times, span)
     loop = Loop(plant, K_or_policy, span, None, Q, R, N, terminal, reference)
     n = loop.problem.n
-    mean = Coefficient(as_array(x0, "x0"), "x0", (n,), "state").value
+    mean = as_state(x0, n)
     covariance = None if covariance is None else as_array(covariance, "covariance")
     spread = Coefficient(covariance, "covariance", (n, n), "state, state", symmetric=True).value
     if not is_semidefinite(spread):

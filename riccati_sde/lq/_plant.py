@@ -135,7 +135,8 @@ class Dynamics:
             ]
             for entries, (_, name, shape, axes) in zip(lists, kinds, strict=True)
         )
-        self.coefficients = [self.A, self.B, self.b, *self.C, *self.D, *self.s]
+        self.rows = [(self.A, self.B, self.b), *zip(self.C, self.D, self.s, strict=True)]
+        self.coefficients = [coefficient for row in self.rows for coefficient in row]
 
     @classmethod
     def constant(cls, plant: Plant, caller: str) -> "Dynamics":

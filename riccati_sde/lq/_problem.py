@@ -58,22 +58,29 @@ class Problem:
         self.constant = all(c.function is None for c in self.coefficients)
 
     def at(self, t: float, y: Array | None = None) -> Terms:
+        rows = self.rows(t, y)
+        return Terms(rows[..., 0, :, :], rows[..., 1:, :, :], self.weight(t, y))
+
+    def rows(self, t: float, y: Array | None) -> Array:
+        """Return the drift and the noises in one stack."""
         n, size, dynamics = self.n, self.size, self.dynamics
         batch = () if y is None else y.shape
         rows = np.zeros((*batch, 1 + dynamics.noises, size, size + self.m))
-        drift = (dynamics.A, dynamics.B, dynamics.b)
-        noises = zip(dynamics.C, dynamics.D, dynamics.s, strict=True)
-        for i, (state, control, offset) in enumerate([drift, *noises]):
+        for i, (state, control, offset) in enumerate(dynamics.rows):
             rows[..., i, :n, :n] = state.at(t, y)
             rows[..., i, :n, size:] = control.at(t, y)
             if self.affine:
                 rows[..., i, :n, n] = offset.at(t, y)
-        weight = np.zeros((*batch, size + self.m, size + self.m))
+        return rows
+
+    def weight(self, t: float, y: Array | None) -> Array:
+        n, size = self.n, self.size
+        weight = np.zeros((*(() if y is None else y.shape), size + self.m, size + self.m))
         weight[..., :n, :n] = self.Q.at(t, y)
         weight[..., :n, size:] = self.N.at(t, y)
         weight[..., size:, :n] = weight[..., :n, size:].mT
         weight[..., size:, size:] = self.R.at(t, y)
-        return Terms(rows[..., 0, :, :], rows[..., 1:, :, :], self._centred(weight, t, y))
+        return self._centred(weight, t, y)
 
     def terminal(self, t: float, y: Array | None = None) -> Array:
         if y is not None and self.G.function is not None and not self.G.uses_factor:
@@ -91,6 +98,10 @@ class Problem:
             weight[..., :, n] = -(weight[..., :, :n] * reference[..., None, :]).sum(-1)
             weight[..., n, :] = -(weight[..., :n, :] * reference[..., :, None]).sum(-2)
         return weight
+
+
+def quadratic(weight: Array, vectors: Array) -> Array:
+    return np.einsum("...a,...ab,...b->...", vectors, weight, vectors)
 
 
 def symmetric(matrix: Array) -> Array:

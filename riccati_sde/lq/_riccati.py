@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from .._inputs import Array
-from ._problem import Terms
+from ._problem import Terms, symmetric
 
 
 def hamiltonian(terms: Terms, P: Array, covariation: Array | None = None) -> Array:
@@ -36,6 +36,14 @@ def minimise(form: Array, size: int) -> tuple[Array, Array]:
             # A trial point of a solver; `convexity` refuses it should it be accepted.
             gain = np.linalg.pinv(curvature) @ slope
     return form[..., :size, :size] - slope.mT @ gain, gain
+
+
+def standard_form(terms: Terms) -> tuple[Array, Array, Array]:
+    """Return A, G and Q such that the Riccati map without noise is A'P + PA - PGP + Q."""
+    size = len(terms.drift)
+    B, R = terms.drift[:, size:], terms.weight[size:, size:]
+    Q, gain = minimise(terms.weight, size)
+    return terms.drift[:, :size] - B @ gain, symmetric(B @ np.linalg.solve(R, B.T)), symmetric(Q)
 
 
 def convexity(terms: Terms, P: Array) -> Array:

@@ -1,0 +1,120 @@
+"""The cost of a controller that knows the noise in advance, from a Riccati SDE."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._inputs import Array, as_span
+from ..equations import RiccatiField, RiccatiSDE
+from ..noise import ObservedPath
+from ..solve import solve
+from ._coefficient import as_state
+from ._errors import IllPosedError
+from ._plant import Dynamics, Plant
+from ._problem import Problem, quadratic
+from ._riccati import convexity, standard_form
+
+
+def foresight_cost(
+    plant: Plant,
+    Q: Any,
+    R: Any,
+    x0: Any,
+    t_span: Any,
+    *,
+    terminal: Any = None,
+    N: Any = None,
+    reference: Any = None,
+    steps: int | None = None,
+    paths: int | None = None,
+    seed: Any = None,
+    noise: ObservedPath | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Return, path by path, the least cost of a controller that knows the whole noise path.
+
+    No real controller does better on any path, so the mean is a lower bound on the expected
+    cost. With F = A - sum C^2 / 2, the cost is x0'P x0, where P solves, backwards in time::
+
+        -dP = (F'P + PF + Q - (PB + N) R^-1 (PB + N)') dt + sum (C_i'P + P C_i) o dW_i
+
+    Parameters
+    ----------
+    plant : Plant
+        Without control noise, and without a factor.
+    Q, R, terminal, N, reference
+        The cost, as in `finite_horizon`. R must be positive definite.
+    x0 : (n,) array
+    t_span : (start, end)
+    steps, paths, seed, threads, progress : optional
+        As in `solve`. The noise is drawn from the end backwards, so a seed does not give the
+        paths that it gives in `simulate`.
+    noise : ObservedPath, optional
+        In place of `seed`. ``ObservedPath(run.time, run.W)`` holds the paths of a simulation.
+
+    Returns
+    -------
+    xarray.Dataset
+        `cost` and `failed`, over path. With indefinite weights, the cost is -inf on paths where
+        P meets a pole. The attributes are those of `solve`.
+    """
+    span = as_span(t_span)
+    problem = Problem(Dynamics(plant, span[0]), Q, R, N, terminal, reference)
+    if not all(D.zero for D in problem.dynamics.D):
+        raise ValueError(
+            "plant must have no control_noise: a controller that knows the noise could use it to "
+            "steer for nothing, so there is no useful bound."
+        )
+    z = np.append(as_state(x0, problem.n), np.ones(problem.size - problem.n))
+    if noise is not None:
+        if not isinstance(noise, ObservedPath):
+            raise TypeError(
+                f"noise must be an ObservedPath, got {type(noise).__name__}. For drawn paths, "
+                "pass seed."
+            )
+        noise = ObservedPath(sum(span) - noise.times[::-1], -noise.W[:, ::-1])
+    run = solve(
+        _reversed_equation(problem, span),
+        problem.terminal(span[1]),
+        span,
+        steps=steps,
+        paths=paths,
+        seed=seed,
+        noise=noise,
+        save="end",
+        threads=threads,
+        progress=progress,
+    )
+    cost = np.where(run["poles"] > 0, -np.inf, quadratic(run["u"].values[:, -1], z))
+    return xr.Dataset({"cost": ("path", cost), "failed": run["failed"]}, attrs=run.attrs)
+
+
+def _reversed_equation(problem: Problem, span: tuple[float, float]) -> RiccatiSDE:
+    size = problem.size
+
+    @lru_cache(maxsize=max(1, 2**18 // size**2))
+    def blocks(reversed_time: float) -> list[dict[str, Array]]:
+        t = sum(span) - reversed_time
+        terms = problem.at(t)
+        if convexity(terms, np.zeros((size, size))) <= 0:
+            raise IllPosedError(f"R must be positive definite, but is not at t = {t:.6g}.", t)
+        (A, G, Q), noises = standard_form(terms), terms.noise[..., :size]
+        A = A - (noises @ noises).sum(axis=0) / 2
+        return [{"A": -G, "B": A.T, "C": A, "D": Q}, *({"B": C.T, "C": C} for C in noises)]
+
+    fields: list[Any] = blocks(span[0])
+    if not problem.constant:
+        fields = [
+            {letter: partial(_block, blocks, i, letter) for letter in field}
+            for i, field in enumerate(fields)
+        ]
+    drift, *diffusions = (RiccatiField(**field) for field in fields)
+    return RiccatiSDE(drift, diffusions, calculus="stratonovich")
+
+
+def _block(blocks: Callable[[float], Any], field: int, letter: str, time: float) -> Array:
+    return blocks(time)[field][letter]
