@@ -17,6 +17,7 @@ from ._payoff import Payoff, evaluate
 from ._strategy import Strategy, warn_outside
 
 _STRATEGIES = ["mean-variance", "delta", "none"]
+_MAX_PATHS = 10**7
 
 
 def backtest(
@@ -45,7 +46,7 @@ def backtest(
     payoff : callable
         The payoff that the hedge was made for; a file cannot hold a function.
     steps, paths : int
-        Rebalance `steps` times on each of `paths` (default 1) simulated paths.
+        Rebalance `steps` times on each of `paths` (default 1, at most 10^7) simulated paths.
     seed, threads, progress
         As in `riccati_sde.solve`.
     prices : array_like, Series, DataFrame or DataArray, shape ([path,] time[, asset])
@@ -71,6 +72,7 @@ def backtest(
     """
     strategy = Strategy(hedge)
     strategy.check_payoff(payoff)
+    paths = None if paths is None else as_count(paths, "paths", maximum=_MAX_PATHS)
     simulation = {"paths": paths, "seed": seed, "threads": threads, "progress": progress}
     if prices is None:
         _refuse("only together with prices", variances=variances, times=times)

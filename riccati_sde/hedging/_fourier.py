@@ -16,7 +16,7 @@ from scipy.special import erfc, roots_legendre
 from .._inputs import Array
 from ._affine import coefficients, flow, log_moment
 from ._markets import Heston, total_variance
-from ._mean_square import count_above, mean_square
+from ._mean_square import mean_square
 from ._opportunity import Opportunity
 from ._payoff import Payoff, cell_moments, evaluate
 from ._refine import Run
@@ -25,6 +25,7 @@ from ._table import Table, times_left
 _RUNS = 6
 _SAMPLES = 2**16
 _MAX_MODES = 2**15
+_MODE_BLOCK = 128
 _MAX_LOG_RETURN = 100.0
 _TABLE_PRICES, _TABLE_VARIANCES, _TABLE_RATIO, _TABLE_MODES = 513, 40, 1.25, 8192
 # Chernoff's bound is loose: the chance of leaving the table is well below exp(-this).
@@ -224,20 +225,11 @@ class _Claim:
         half = min(edge + self.reach(_TABLE_TAIL / 2, top), max(edge, _MAX_LOG_RETURN)) / 0.85
         spacing = np.diff(x).min()
         z, weights = self.series(half, min(int(half / spacing), _TABLE_MODES), 2 * _SAMPLES)
-        waves = np.exp(z[:, None] * x)
-        waves = np.stack([waves.real, -waves.imag], axis=1).reshape(-1, len(x))
         left = times_left((spacing / self.deviation) ** 2, _TABLE_RATIO)
         # Mean reversion bends the value in time, so long maturities need rows in between.
         left = np.append(np.linspace(1, left[8], 17), left[9:])
-        values = np.empty((len(left), len(x), len(variances)))
-        for row, (A, B) in enumerate(self.exponents(z, self.maturity * left[::-1], steps)):
-            # High variances damp all but a few modes.
-            for block in np.array_split(np.arange(len(variances)), 4):
-                used = count_above(np.exp(A.real + B.real * variances[block[0]]), 1e-14)
-                powers = A[:used] + B[:used] * variances[block, None]
-                # Subnormal numbers would slow the product many times over.
-                terms = weights[:used] * np.exp(np.where(powers.real > -60, powers, -60))
-                values[-1 - row][:, block] = (terms.view(float) @ waves[: 2 * used]).T
+        exponents = np.array(list(self.exponents(z, self.maturity * left[::-1], steps)))[::-1]
+        values = _sum_series(_Series(z, weights), exponents[:, 0], exponents[:, 1], x, variances)
         values += (self.level + self.slope * np.exp(x))[:, None]
         times = self.maturity * (1 - left)
         return Table(times, (x, variances), values, np.eye(1), np.array([market.rate]), 0.0)
@@ -248,3 +240,18 @@ class _Claim:
         scale = market.vol_of_vol**2 * -np.expm1(-market.kappa * self.maturity) / (2 * market.kappa)
         usual = max(market.variance, market.theta)
         return max((np.sqrt(usual) + np.sqrt((_TABLE_TAIL + 3) * scale)) ** 2, 4 * usual)
+
+
+def _sum_series(series: _Series, A: Array, B: Array, x: Array, variances: Array) -> Array:
+    """Return Re sum(weights exp(z x + A + B v)) over (time, x, v); A and B are (time, mode)."""
+    total = np.zeros((len(A), len(variances), len(x)))
+    for first in range(0, len(series.z), _MODE_BLOCK):
+        block = slice(first, first + _MODE_BLOCK)
+        # Time and variance damp the modes in their order, and leave few of the high ones.
+        time, level = np.nonzero(A[:, first, None].real + B[:, first, None].real * variances > -32)
+        powers = A[time, block] + B[time, block] * variances[level, None]
+        # Subnormal numbers would slow the product many times over.
+        terms = series.weights[block] * np.exp(np.where(powers.real > -60, powers, -60))
+        waves = np.exp(np.outer(x, series.z[block].conj()))
+        total[time, level] += terms.view(float) @ waves.view(float).T
+    return np.ascontiguousarray(total.transpose(0, 2, 1))

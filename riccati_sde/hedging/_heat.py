@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._inputs import Array
+from ..kernels._compile import kernel
 
 # Standard deviations that a kernel covers; it has fallen to 1e-14 there.
 _REACH = 8
@@ -63,9 +64,10 @@ def _convolve(
 ) -> Array:
     """Average over the first axis of `rows`; the result has the increasing `targets` last."""
     spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
+    if rows.shape[1] == 1:
+        return _convolve_line(nodes[0], spacing, rows.ravel(), targets, variance, derivative)
     # Dense blocks of the banded kernel go to BLAS, which beats a sparse product several times.
-    size = _BLOCK if rows.shape[1] > 1 else 1
-    blocks = np.pad(targets, (0, -len(targets) % size), "edge").reshape(-1, size)
+    blocks = np.pad(targets, (0, -len(targets) % _BLOCK), "edge").reshape(-1, _BLOCK)
     reach = _REACH * np.sqrt(variance)
     taps = min(int((np.ptp(blocks, axis=1).max() + 2 * reach) / spacing) + 2, len(nodes))
     first = ((blocks[:, 0] - reach - nodes[0]) / spacing).astype(int).clip(0, len(nodes) - taps)
@@ -76,10 +78,29 @@ def _convolve(
     weights *= np.abs(distance) < 2 * reach
     if derivative:
         weights *= distance / variance
-    if size == 1:
-        return np.einsum("ij,ij->i", weights[..., 0], rows[columns, 0])
     result = np.empty((rows.shape[1], len(targets)))
     for block, (start, weight) in enumerate(zip(first, weights, strict=True)):
-        out = result[:, block * size : (block + 1) * size]
+        out = result[:, block * _BLOCK : (block + 1) * _BLOCK]
         np.matmul(rows[start : start + taps].T, weight[:, : out.shape[1]], out=out)
+    return result
+
+
+@kernel
+def _convolve_line(
+    origin: float, spacing: float, values: Array, targets: Array, variance: float, derivative: bool
+) -> Array:
+    """In one dimension the weights are the cost; on even nodes two products give the next."""
+    result = np.zeros(len(targets))
+    reach, bend = _REACH * np.sqrt(variance), np.exp(-(spacing**2) / variance)
+    for k, target in enumerate(targets):
+        first = max(int((target - reach - origin) / spacing), 0)
+        last = min(int((target + reach - origin) / spacing) + 2, len(values))
+        start = origin + first * spacing - target
+        weight = spacing * np.exp(start**2 / (-2 * variance)) / np.sqrt(2 * np.pi * variance)
+        ratio, total = np.exp(-spacing * (start + spacing / 2) / variance), 0.0
+        for i in range(last - first):
+            factor = (start + i * spacing) / variance if derivative else 1.0
+            total += weight * factor * values[first + i]
+            weight, ratio = weight * ratio, ratio * bend
+        result[k] = total
     return result

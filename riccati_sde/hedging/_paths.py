@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_ndtr
 
-from .._inputs import Array, as_count, as_number
+from .._inputs import Array, as_count, as_number, as_word
 from .._version import __version__
 from ..solve import solve_by_steps
 from ._markets import BlackScholes, Heston, Market, as_market, assets_of, square_root
@@ -75,6 +75,8 @@ def simulate(
     steps: int,
     paths: int = 1,
     seed: Any = None,
+    save: Any = "all",
+    chunks: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -88,7 +90,7 @@ def simulate(
     market : BlackScholes or Heston
     maturity : float
     steps, paths : int
-    seed, threads, progress
+    seed, save, chunks, threads, progress
         As in `riccati_sde.solve`. One seed gives the same paths here and in `backtest`.
 
     Returns
@@ -99,6 +101,8 @@ def simulate(
     market, steps = as_market(market), as_count(steps, "steps")
     maturity = as_number(maturity, "maturity", positive=True)
     start, advance, substeps = dynamics(market, maturity, steps)
+    if substeps > 1 and isinstance(save, str) and as_word(save, "save", ("all", "end")) == "all":
+        save = np.linspace(0, maturity, steps + 1)
     run = solve_by_steps(
         lambda t, h, state, integrals: advance(h, state, integrals.W),
         start,
@@ -107,11 +111,12 @@ def simulate(
         steps=steps * substeps,
         paths=paths,
         seed=seed,
-        save="all" if substeps == 1 else np.linspace(0, maturity, steps + 1),
+        save=save,
+        chunks=chunks,
         threads=threads,
         progress=progress,
     )
-    states, assets = run.y.values, assets_of(market)
+    states, assets = run.y.data, assets_of(market)
     prices = market.spot * np.exp(states[..., : len(assets)])
     result = xr.Dataset(
         {"prices": (("path", "time", "asset"), prices)},
@@ -119,5 +124,5 @@ def simulate(
         attrs={"steps": steps, "seed": run.attrs["seed"], "version": __version__},
     )
     if isinstance(market, Heston):
-        result["variances"] = ("path", "time"), states[..., 1].copy()
+        result["variances"] = ("path", "time"), states[..., 1]
     return result
