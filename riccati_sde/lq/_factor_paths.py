@@ -97,7 +97,8 @@ class _JointRun(ABC):
         """Return the M_k, over (factor, k, row, column)."""
         rows, gain = self.problem.rows(t, factor), self.loop.feedback.at(t, factor)
         size = self.problem.size
-        return rows[..., :size] - np.einsum("...kam,...mb->...kab", rows[..., size:], gain)
+        fed_back = rows[..., size:].reshape(len(rows), -1, self.problem.m) @ gain
+        return rows[..., :size] - fed_back.reshape(len(rows), -1, size, size)
 
     def _shown(self, y: xr.DataArray) -> xr.DataArray:
         return y

@@ -78,17 +78,21 @@ class Policy:
         table = as_array(table, "the policy's K and feedforward")
         self.affine = bool(table[..., -1].any())
         self.spline = CubicSpline(times, table)
+        self._across: dict[float, CubicSpline] = {}
         _check_resolution(times, table)
 
     def at(self, t: float, y: Array | None = None) -> Array:
         """Return the gain on z = (x, 1), with a leading axis if it depends on y."""
-        table = self.spline(t)
         if self.nodes is None or y is None:
-            return table
+            return self.spline(t)
         if y.dtype.kind == "i":
-            return table[y]
+            return self.spline(t)[y]
+        across = self._across.get(t)
+        if across is None:
+            across = CubicSpline(self.nodes, self.spline(t))
+            self._across = dict([*self._across.items()][-1:]) | {t: across}  # a step's two ends
         # Beyond the grid nothing was verified; holding the last gain is the mildest guess.
-        return CubicSpline(self.nodes, table)(np.clip(y, self.nodes[0], self.nodes[-1]))
+        return across(np.clip(y, self.nodes[0], self.nodes[-1]))
 
     def over(self, times: Array) -> Array:
         return self.spline(times)

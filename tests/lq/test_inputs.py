@@ -1,0 +1,363 @@
+"""Awkward input gives the clean result, and bad input an error that names it."""
+
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import control
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from lq.problems import OSCILLATOR, X0
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+import riccati_sde as rs
+
+lq = rs.lq
+SPAN = (0, 0.25)
+RUN = {"steps": 4, "paths": 2, "seed": 0}
+FACTORS = {
+    "plain": None,
+    "diffusion": lq.Factor(0, [0, 1], 0),
+    "regimes": lq.Regimes([[-1, 1], [1, -1]]),
+}
+CLEAN = {
+    "A": np.array([[0.0, 1], [-1, -1]]),
+    "B": np.array([[0.0], [1]]),
+    "state_noise": np.array([[0.0, 0], [1, 0]]),
+    "additive_noise": np.array([0.0, 1]),
+    "Q": np.array([[2.0, 1], [1, 3]]),
+    "R": np.array([[2.0]]),
+    "N": np.array([[1.0], [0]]),
+    "terminal": np.array([[1.0, 0], [0, 2]]),
+    "reference": np.array([1.0, 2]),
+    "K": np.array([[1.0, 2]]),
+    "x0": np.array([1.0, -2]),
+    "t_span": np.array(SPAN),
+}
+
+
+def _plant(a):
+    noises = {name: [a[name]] for name in ("state_noise", "additive_noise")}
+    return a.get("plant") or lq.Plant(a["A"], a["B"], **noises)
+
+
+def _cost(a):
+    return {name: a[name] for name in ("Q", "R", "N", "terminal", "reference", "t_span")}
+
+
+def _simulate(factor):
+    return lambda a: lq.simulate(_plant(a), a["K"], a["x0"], **RUN, **_cost(a), factor=factor).cost
+
+
+def _horizon(factor):
+    return lambda a: lq.finite_horizon(_plant(a), times=[0], factor=factor, tol=1e-4, **_cost(a)).K
+
+
+PLANT = {"A", "B", "state_noise", "additive_noise"}
+# Each entry point, as a function of the arguments, with the names of those that it reads.
+ENTRIES = {
+    "lqr": (lambda a: lq.lqr(_plant(a), a["Q"], a["R"], a["N"])[0], PLANT | {"Q", "R", "N"}),
+    "mean_square_rate": (lambda a: lq.mean_square_rate(_plant(a), a["K"]), PLANT | {"K"}),
+    "closed_loop": (lambda a: lq.closed_loop(_plant(a), a["K"]).A, PLANT | {"K"}),
+    "moments": (lambda a: lq.moments(_plant(a), a["K"], a["x0"], **_cost(a)).cost, set(CLEAN)),
+    "foresight_cost": (
+        lambda a: lq.foresight_cost(_plant(a), x0=a["x0"], **RUN, **_cost(a)).cost,
+        set(CLEAN) - {"K"},
+    ),
+    **{f"simulate-{k}": (_simulate(f), set(CLEAN)) for k, f in FACTORS.items()},
+    **{f"finite_horizon-{k}": (_horizon(f), set(CLEAN) - {"K", "x0"}) for k, f in FACTORS.items()},
+}
+every_entry = pytest.mark.parametrize("entry", ENTRIES)
+every_factor = pytest.mark.parametrize("factor", FACTORS.values(), ids=FACTORS)
+
+
+def entries_with(name):
+    return pytest.mark.parametrize(
+        "entry", [k for k, (_, names) in ENTRIES.items() if name in names]
+    )
+
+
+def call(entry, **changes):
+    return np.asarray(ENTRIES[entry][0](CLEAN | changes))
+
+
+def read_only(a):
+    a = a.copy()
+    a.flags.writeable = False
+    return a
+
+
+FORMS = [
+    lambda a: a.tolist(),
+    lambda a: tuple(map(tuple, a)) if a.ndim == 2 else tuple(a),
+    lambda a: a.astype(int),
+    lambda a: a.astype(np.float32),
+    lambda a: a.view(np.matrix),
+    np.asfortranarray,
+    lambda a: a.repeat(2, axis=-1)[..., ::2],
+    read_only,
+    xr.DataArray,
+    lambda a: pd.DataFrame(a) if a.ndim == 2 else pd.Series(a),
+    lambda a: a.squeeze()[()],
+    lambda a: sparse.csr_array(a) if a.ndim == 2 else a,
+]
+
+
+@every_entry
+def test_containers_and_types(entry):
+    expected, before = call(entry), pickle.dumps(CLEAN)
+    names = [name for name in CLEAN if name != "t_span"]
+    # The costly solver sees each form once; the others see each form of each argument.
+    for shift in range(1 if entry == "finite_horizon-diffusion" else len(FORMS)):
+        given = {name: FORMS[(k + shift) % len(FORMS)](CLEAN[name]) for k, name in enumerate(names)}
+        assert_array_equal(call(entry, **given), expected)
+    assert pickle.dumps(CLEAN) == before
+
+
+@every_entry
+def test_bad_values_name_their_argument(entry):
+    for name in ENTRIES[entry][1]:
+        clean = CLEAN[name]
+        for bad in (clean + np.nan, clean + np.inf, np.ones((3, 5)), "one", clean + 1j):
+            with pytest.raises((ValueError, TypeError), match=rf"\b{name}\b"):
+                call(entry, **{name: bad})
+
+
+@every_entry
+def test_nothing_is_broadcast(entry):
+    for name, bad in [
+        ("Q", 1),
+        ("Q", [1, 2]),
+        ("K", 1),
+        ("x0", 1),
+        ("state_noise", [1, 2]),
+        ("N", 1),
+    ]:
+        if name in ENTRIES[entry][1]:
+            with pytest.raises(ValueError, match=rf"{name}.* must have shape .* over \(.*state"):
+                call(entry, **{name: bad})
+
+
+def test_one_matrix_where_a_list_is_expected():
+    data = OSCILLATOR
+    lone = lq.Plant(data.A, data.B, state_noise=data.C[0], control_noise=data.D[0])
+    listed = lq.Plant(data.A, data.B, state_noise=[data.C[0]], control_noise=[data.D[0]])
+    assert lq.mean_square_rate(lone, [1, 2]) == lq.mean_square_rate(listed, [1, 2])
+    with pytest.raises(ValueError, match=r"list\(G.T\)"):
+        lq.Plant(data.A, data.B, additive_noise=np.array([[1, 2], [0, 1]]))
+
+
+@entries_with("t_span")
+def test_bad_spans(entry):
+    for span in [(1, 1), (1, 0), (), 1]:
+        with pytest.raises(ValueError, match="t_span"):
+            call(entry, t_span=span)
+
+
+@entries_with("t_span")
+def test_a_function_that_goes_wrong_gives_the_time(entry):
+    for bad in (np.full((2, 2), np.nan), np.eye(3)):
+        with pytest.raises(ValueError, match=r"A\(t=0\.(1[3-9]|2)"):
+            call(entry, A=lambda t, bad=bad: bad if t > 0.14 else CLEAN["A"])
+
+
+def test_a_function_of_the_factor_that_goes_wrong_gives_the_place():
+    plant = lq.Plant(lambda t, y: np.log(y), 1)
+    with pytest.raises(ValueError, match=r"A\(t=.*, y=-"):
+        lq.finite_horizon(plant, 1, 1, SPAN, factor=lq.Factor(0, 1, 0.1))
+    with pytest.raises(ValueError, match=r"A\(t=.*, y=-"):
+        lq.simulate(plant, 1, 1, SPAN, steps=4, paths=50, seed=0, factor=lq.Factor(0, 1, 0.1))
+
+
+@entries_with("Q")
+def test_weights_that_are_right_up_to_rounding(entry):
+    nearly = CLEAN["Q"] + [[0, 4e-16], [0, 0]]
+    assert_allclose(call(entry, Q=nearly), call(entry), rtol=1e-9)
+    with pytest.raises(ValueError, match="Q must be symmetric"):
+        call(entry, Q=CLEAN["Q"] + [[0, 1e-3], [0, 0]])
+
+
+def test_a_semidefinite_weight_with_a_negative_rounding_error():
+    A, B, Q = CLEAN["A"], CLEAN["B"], np.outer([-100, 1], [-100, 1])
+    S = control.lqr(A, B, Q, 1)[1]
+    assert_allclose(lq.lqr(lq.Plant(A, B), Q, 1)[1], S, rtol=1e-10)
+    assert_allclose(lq.finite_horizon(lq.Plant(A, B), Q, 1, (0, 50)).P[0], S, rtol=1e-8)
+    assert lq.moments(lq.Plant(A, B), None, X0, SPAN, covariance=Q).x_covariance[0, 0, 0] == 1e4
+
+
+def test_a_singular_weight_with_a_known_answer():
+    plant = lq.Plant([[0, 1, 0], [0, 0, 1], [-1, -1, -1]], [0, 0, 1])
+    Q = [[1, 1, 0], [1, 1, 0], [0, 0, 0]]
+    assert lq.lqr(plant, Q, 1)[1][0, 0] == pytest.approx(1.28718851, abs=1e-8)
+    assert lq.finite_horizon(plant, Q, 1, (0, 100)).P[0, 0, 0] == pytest.approx(
+        1.28718851, abs=1e-8
+    )
+
+
+def test_an_undetectable_double_integrator():
+    plant, Q = lq.Plant([[0, 1], [0, 0]], [0, 1]), np.diag([0, 1])
+    with pytest.raises(lq.IllPosedError, match="not detectable"):
+        lq.lqr(plant, Q, 1)
+    assert_allclose(lq.finite_horizon(plant, Q, 1, (0, 1)).P[0], np.tanh(1) * Q, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "entry", [name for name in ENTRIES if "-d" not in name and "-r" not in name]
+)
+def test_python_control_systems(entry):
+    A, B = CLEAN["A"], CLEAN["B"]
+    for dt in (0, None):
+        system = control.ss(A, B, np.eye(2), 0, dt)
+        assert_array_equal(call(entry, plant=system), call(entry, plant=lq.Plant(A, B)))
+    with pytest.raises(ValueError, match="Pass the model that it was sampled from"):
+        call(entry, plant=control.ss(A, B, np.eye(2), 0, 0.1))
+    with pytest.raises(TypeError, match=r"pass control.ss\(sys\)"):
+        call(entry, plant=control.tf(1, [1, 1]))
+    with pytest.raises(TypeError, match="plant must be a Plant"):
+        call(entry, plant=[A, B])
+    with pytest.raises(TypeError, match="from_control"):
+        call(entry, A=system)
+
+
+def simulate(factor, t_span=(0, 1), **options):
+    return lq.simulate(_plant(CLEAN), [1, 1], X0, t_span, Q=np.eye(2), factor=factor, **options)
+
+
+@every_factor
+def test_bad_counts(factor):
+    for name, bad in [("steps", 0), ("steps", 2.5), ("paths", -1), ("seed", -1), ("threads", 0)]:
+        with pytest.raises(ValueError, match=name):
+            simulate(factor, **{"steps": 8} | {name: bad})
+        with pytest.raises(ValueError, match=name):
+            lq.foresight_cost(_plant(CLEAN), 0, 1, X0, SPAN, **{"steps": 8} | {name: bad})
+    with pytest.raises(ValueError, match="steps"):
+        simulate(factor)
+
+
+def test_method_words():
+    assert simulate(None, steps=8, method="Magnus").attrs["method"] == "magnus"
+    with pytest.raises(ValueError, match="'neumann'"):
+        simulate(None, steps=8, method="euler")
+    with pytest.raises(ValueError, match="With a factor"):
+        simulate(FACTORS["regimes"], steps=8, method="magnus")
+
+
+@every_factor
+def test_save_times(factor):
+    for start, kind in [(0, float), (0, np.float32), (1e6, float)]:
+        wanted = np.linspace(start, start + 1, 11)
+        run = simulate(factor, (start, start + 1), steps=50, save=wanted.astype(kind))
+        assert_allclose(run.time, wanted, rtol=1e-15)
+    with pytest.raises(ValueError, match="steps=51 would fit"):
+        simulate(factor, steps=50, save=[1 / 3])
+
+
+def test_report_times():
+    times = np.linspace(0.1, 0.7, 4, dtype=np.float32)
+    assert OSCILLATOR.policy((0.1, 0.7), times=times).time[-1] == 0.7
+    assert lq.moments(OSCILLATOR.plant(), None, X0, (0.1, 0.7), times=times).time[0] == 0.1
+    assert_allclose(OSCILLATOR.policy((1e6, 1e6 + 1)).P[0], OSCILLATOR.policy().P[0], rtol=1e-8)
+    for bad in ([0.5, 0.2], [0, 2], []):
+        with pytest.raises(ValueError, match="times must"):
+            OSCILLATOR.policy(times=bad)
+
+
+@every_factor
+def test_seeds_replay(factor):
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    for seed in (3, 2**100, np.random.SeedSequence(3), np.random.default_rng(3), None):
+        run = simulate(factor, steps=8, paths=2, seed=seed)
+        xr.testing.assert_identical(run, simulate(factor, steps=8, paths=2, seed=run.attrs["seed"]))
+    assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+@every_factor
+def test_a_noise_object_can_be_reused(factor):
+    noise = rs.Brownian(1 if factor is None else 2, (0, 1), 8, paths=40, seed=0)
+    first = simulate(factor, noise=noise)
+    with ThreadPoolExecutor(2) as pool:
+        copies = [noise, pickle.loads(pickle.dumps(noise))]
+        for run in pool.map(lambda noise: simulate(factor, noise=noise), copies):
+            xr.testing.assert_identical(run, first)
+    assert len(np.unique(first.cost)) == 40
+
+
+@every_factor
+def test_a_run_too_large_to_store_is_refused(factor):
+    with pytest.raises(ValueError, match=r"GB.*save=.*chunks="):
+        simulate(factor, steps=10**4, paths=10**7)
+
+
+def test_a_million_steps():
+    plant = lq.Plant(0.03, 1, state_noise=[0.2])
+    run = lq.simulate(plant, 0, 100, (0, 1), steps=10**6, seed=0, save="end", terminal=1)
+    assert_allclose(run.cost, (100 * np.exp(0.01 + 0.2 * run.W.item())) ** 2, rtol=1e-9)
+
+
+def test_a_share_price():
+    plant = lq.Plant(0.03, 1, state_noise=[0.2])
+    assert lq.moments(plant, None, 100, (0, 1)).x_mean[-1] == pytest.approx(103.045, abs=1e-3)
+    run = lq.simulate(plant, None, 100, (0, 1), steps=1, paths=10**5, seed=0)
+    assert run.x.min() > 0
+    assert run.x[:, -1].mean() == pytest.approx(103.045, abs=0.25)
+
+
+def test_a_plant_is_not_changed_by_later_edits_of_its_arrays():
+    C = np.array([[1.0]])
+    plant = lq.Plant(C, C, state_noise=[C])
+    C[:] = 5
+    assert lq.mean_square_rate(plant) == 3
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: lq.Factor(lambda y: -y, 1, 0), r"drift must be .* \(t, y\)"),
+        (lambda: lq.Factor(0, [lambda t, y: y], 0), "diffusion must be one function"),
+        (lambda: lq.Factor(0, 1, np.nan), "start must be finite"),
+        (lambda: lq.Factor(0, 1, 0, cover=(1, 0)), "cover must be a pair"),
+        (lambda: lq.Regimes([[0.9, 0.1], [0.2, 0.8]]), "each row summing to zero"),
+        (lambda: lq.Regimes([[-1, 1], [1, -1]], 2), "start must be a regime from 0 to 1"),
+        (lambda: lq.Plant(0, 1, states=["a", "b"]), "states must be 1 different labels"),
+        (lambda: OSCILLATOR.policy(factor="ou"), "factor must be a Factor or Regimes"),
+        (lambda: OSCILLATOR.policy(factor=lq.Factor(0, 1, 0)), "each of the plant's 2 noises"),
+        (lambda: OSCILLATOR.policy(Q=lambda t, y: 0), "there is no factor"),
+        (
+            lambda: call("finite_horizon-regimes", terminal=lambda y: 0),
+            r"terminal must .* \(t, y\)",
+        ),
+        (lambda: call("lqr", A=lambda t: CLEAN["A"]), "constant matrices"),
+        (lambda: call("lqr", Q=lambda t: CLEAN["Q"]), "Q must be constant"),
+        (lambda: call("mean_square_rate", K=OSCILLATOR.policy()), "K must be a constant matrix"),
+        (lambda: lq.moments(lq.Plant(0, 1), 0, 1, SPAN, covariance=-1), "semidefinite"),
+        (lambda: lq.time_response(OSCILLATOR.policy()), "a Dataset from simulate"),
+        (lambda: lq.time_response(simulate(None, steps=8), 1), "path must be below"),
+        (
+            lambda: lq.finite_horizon(
+                lq.Plant(np.eye(9), np.ones(9)), 0, 1, SPAN, factor=lq.Factor(0, 1, 0)
+            ),
+            "at most 8 states",
+        ),
+        (
+            lambda: lq.finite_horizon(
+                lq.Plant(0, 1), 1, 1, SPAN, factor=lq.Factor(-1, lambda t, y: np.sqrt(y), 0.1)
+            ),
+            "the drift must not point out",
+        ),
+    ],
+)
+def test_misuse(attempt, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        attempt()
+
+
+def test_heavy_packages_load_only_on_use():
+    code = (
+        "import sys, riccati_sde.lq as lq; lq.lqr(lq.Plant(0, 1), 1, 1);"
+        "assert not {'control', 'matplotlib', 'dask'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

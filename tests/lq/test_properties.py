@@ -1,0 +1,120 @@
+"""Changes of the problem that must not change its solution."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from lq.problems import Data, kronecker_rate, random_data, relative, riccati_map
+from numpy.testing import assert_allclose
+
+import riccati_sde as rs
+
+seeds = st.integers(0, 10**6)
+powers = st.integers(-6, 6)
+few = settings(max_examples=8)
+
+
+def transformed(data, T, inputs=1.0, time=1.0, cost=1.0):
+    """The problem in the variables x = T x', u = inputs u', t = time t'."""
+    A, B, C, D, Q, R, N, G = data
+    inverse, rate = np.linalg.inv(T), cost * time
+    return Data(
+        time * inverse @ A @ T,
+        time * inverse @ B * inputs,
+        np.sqrt(time) * inverse @ C @ T,
+        np.sqrt(time) * inverse @ D * inputs,
+        rate * T.T @ Q @ T,
+        rate * R * inputs**2,
+        rate * T.T @ N * inputs,
+        cost * T.T @ G @ T,
+    )
+
+
+@st.composite
+def changes(draw):
+    rotation = np.linalg.qr(np.random.default_rng(draw(seeds)).standard_normal((3, 3)))[0]
+    T = rotation * 10.0 ** np.array([draw(powers) for _ in range(3)])
+    return T, *(10.0 ** draw(powers) for _ in range(3))
+
+
+@given(seeds, changes())
+def test_lqr_ignores_units_and_basis(seed, change):
+    data = random_data(seed)
+    (T, inputs, time, cost), other = change, transformed(data, *change)
+    K, S, _ = rs.lq.lqr(data.plant(), data.Q, data.R, data.N)
+    new_K, new_S, _ = rs.lq.lqr(other.plant(), other.Q, other.R, other.N)
+    inverse = np.linalg.inv(T)
+    assert relative(inverse.T @ new_S @ inverse / cost, S) < 1e-9
+    assert relative(inputs * new_K @ inverse, K) < 1e-9
+    assert_allclose(rs.lq.mean_square_rate(other.plant(), new_K) / time, kronecker_rate(data, K))
+
+
+@given(seeds, changes(), st.sampled_from([0, 2]))
+def test_finite_horizon_ignores_units_and_basis(seed, change, noises):
+    data = random_data(seed, noises=noises)
+    T, _, time, cost = change
+    P = transformed(data, *change).policy((0, 1 / time), times=[0]).P[0].values
+    inverse = np.linalg.inv(T)
+    assert np.array_equal(P, P.T)
+    assert relative(inverse.T @ P @ inverse / cost, data.policy(times=[0]).P[0]) < 1e-8
+
+
+@few
+@given(seeds, changes())
+def test_costs_of_a_gain_ignore_units_and_basis(seed, change):
+    data, K, x0 = random_data(seed), np.eye(2, 3), np.ones(3)
+    (T, inputs, time, cost), other = change, transformed(data, *change)
+    ours = (data.plant(), K, x0, (0, 1))
+    theirs = (other.plant(), K @ T / inputs, np.linalg.solve(T, x0), (0, 1 / time))
+    for run, options in [(rs.lq.moments, {}), (rs.lq.simulate, {"steps": 32, "seed": seed})]:
+        expected = run(*ours, **options, **data.weights()).cost
+        assert_allclose(run(*theirs, **options, **other.weights()).cost / cost, expected, rtol=1e-8)
+
+
+@few
+@given(seeds, st.floats(0.1, 0.9), st.sampled_from([0, 2]))
+def test_a_horizon_can_be_split(seed, middle, noises):
+    data = random_data(seed, noises=noises)
+    later = data.policy((middle, 1), times=[middle]).P[0]
+    earlier = data.policy((0, middle), terminal=later, times=[0]).P[0]
+    assert relative(earlier, data.policy(times=[0]).P[0]) < 1e-8
+
+
+@few
+@given(seeds, st.sampled_from([None, rs.lq.Regimes(0)]))
+def test_a_run_can_be_split_on_the_same_path(seed, factor):
+    plant, K = random_data(seed).plant(), np.eye(2, 3)
+    noise = rs.Brownian(2 if factor is None else 3, (0, 1), 32, paths=3, seed=seed)
+    options = {"noise": noise, "save": "end", "factor": factor}
+    whole = rs.lq.simulate(plant, K, np.ones(3), (0, 1), **options)
+    first = rs.lq.simulate(plant, K, np.ones(3), (0, 0.25), **options)
+    second = rs.lq.simulate(plant, K, first.x[:, -1], (0.25, 1), **options)
+    assert relative(second.x, whole.x) < 1e-12
+
+
+@few
+@given(seeds)
+def test_a_zero_noise_changes_nothing(seed):
+    data = random_data(seed, noises=1)
+    padded = data._replace(C=[*data.C, np.zeros((3, 3))], D=[*data.D, None])
+
+    def results(d):
+        K = rs.lq.lqr(d.plant(), d.Q, d.R)[0]
+        run = rs.lq.simulate(d.plant(), K, np.ones(3), (0, 1), steps=16, paths=2, seed=seed)
+        return K, d.policy(times=[0]).P, run.x
+
+    for found, expected in zip(results(padded), results(data), strict=True):
+        assert relative(found, expected) < 1e-10
+
+
+@settings(max_examples=40)
+@given(seeds, st.floats(0, 1.2), st.floats(-1.5, 0.5), st.floats(-0.5, 0.5))
+def test_any_problem_is_solved_or_refused(seed, level, shift_Q, shift_R):
+    data = random_data(seed, level=level)
+    data = data._replace(Q=data.Q + shift_Q * np.eye(3), R=data.R + shift_R * np.eye(2))
+    try:
+        K, S, _ = rs.lq.lqr(data.plant(), data.Q, data.R, data.N)
+    except (rs.lq.IllPosedError, rs.lq.NotStabilizableError):
+        return
+    assert kronecker_rate(data, K) < 0
+    assert np.abs(riccati_map(data, S)[0]).max() < 1e-9 * np.abs(S).max()
+    assert np.linalg.eigvalsh(data.R + (data.D.mT @ S @ data.D).sum(axis=0))[0] > 0
