@@ -50,7 +50,8 @@ def mean_variance(
         solution at time 0 in discounted units; `shares` and `delta` (asset) at time 0;
         `price_accuracy`, `error_accuracy`, `opportunity_accuracy` and `shares_accuracy`, estimates
         of the absolute numerical errors; `opportunity_process` (time[, variance]) and `feedback`
-        (time, asset). The other variables store the hedge for `position` and `backtest`.
+        (time, asset); `capital` and `maturity`. The other variables store the
+        hedge for `position` and `backtest`.
 
     Raises
     ------
@@ -120,6 +121,7 @@ def mean_variance(
             "shares": ("asset", amounts / spot),
             "delta": ("asset", discount * run.exposure[:-1] / spot),
             "capital": capital,
+            "maturity": maturity,
             "least_error": run.error,
             "price_accuracy": discount * accuracy.value,
             "error_accuracy": accuracy.error

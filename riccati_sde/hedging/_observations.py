@@ -87,6 +87,11 @@ def _time_last(value: Any, name: str) -> Any:
     """Put the dimensions of a DataArray in the order (path, time, asset)."""
     if not isinstance(value, xr.DataArray) or value.ndim < 2:
         return value
+    if value.dims == tuple(f"dim_{axis}" for axis in range(value.ndim)) and not value.coords:
+        return value.values
+    dated = [dim for dim in value.dims if value[dim].dtype.kind == "M"]
+    if "time" not in value.dims and len(dated) == 1:
+        value = value.rename({dated[0]: "time"})
     if "time" not in value.dims:
         raise ValueError(f"{name} must have a dimension named 'time', got {value.dims}.")
     return value.transpose("path", "time", ..., missing_dims="ignore")
@@ -101,8 +106,7 @@ def _time_labels(value: Any) -> Array | None:
         return None
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
-    # Unlike np.asarray, this gives datetime64 for dates with a time zone too.
-    return np.asarray(index.values)
+    return np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
 
 
 def _times_from(labels: Array, maturity: float) -> Array:

@@ -10,7 +10,7 @@ from .._inputs import Array
 Payoff: TypeAlias = Callable[[Array], Any]
 
 _ROUGH_CELLS = 128
-_POINTS_PER_ROUGH_CELL = 512
+_PARTS = 256
 _PROBES = 2**15
 
 
@@ -53,8 +53,8 @@ def evaluate(payoff: Payoff, prices: Array) -> Array:
 def cell_moments(function: Callable[[Array], Array], nodes: Array) -> tuple[Array, Array]:
     """Return the mean and the variance of `function` on the cells around uniform `nodes`.
 
-    The midpoint serves where the function is smooth. The roughest cells are subdivided, which
-    places jumps and kinks without being told where they are.
+    The midpoint serves where the function is smooth. The roughest cells are subdivided, and their
+    steepest part once more, which places jumps and kinks without being told where they are.
     """
     mean = function(nodes)
     variance = np.zeros_like(mean)
@@ -62,10 +62,23 @@ def cell_moments(function: Callable[[Array], Array], nodes: Array) -> tuple[Arra
     size = np.abs(mean[2:]) + np.abs(mean[:-2]) + np.finfo(float).tiny
     roughness = np.abs(np.diff(mean, 2)) / (size + np.abs(mean[1:-1]))
     rough = 1 + np.argpartition(roughness, -_ROUGH_CELLS)[-_ROUGH_CELLS:]
-    offsets = (np.arange(_POINTS_PER_ROUGH_CELL) + 0.5) / _POINTS_PER_ROUGH_CELL - 0.5
-    inside = nodes[rough, None] + (nodes[1] - nodes[0]) * offsets
-    values = function(inside.ravel()).reshape(inside.shape)
-    mean[rough], variance[rough] = values.mean(axis=1), values.var(axis=1)
+    spacing, cells = nodes[1] - nodes[0], np.arange(_ROUGH_CELLS)
+
+    def subdivide(starts: Array, width: float) -> Array:
+        inside = starts[:, None] + np.linspace(0, width, _PARTS + 1)
+        return function(inside.ravel()).reshape(inside.shape)
+
+    coarse = subdivide(nodes[rough] - spacing / 2, spacing)
+    steepest = np.abs(np.diff(coarse)).argmax(axis=1)
+    fine = subdivide(nodes[rough] + spacing * (steepest / _PARTS - 0.5), spacing / _PARTS)
+
+    def average(coarse: Array, fine: Array) -> Array:
+        parts = (coarse[:, 1:] + coarse[:, :-1]) / 2
+        parts[cells, steepest] = np.trapezoid(fine, dx=1 / _PARTS)
+        return parts.mean(axis=1)
+
+    mean[rough] = average(coarse, fine)
+    variance[rough] = average(*((values - mean[rough, None]) ** 2 for values in (coarse, fine)))
     return mean, variance
 
 

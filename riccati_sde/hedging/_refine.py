@@ -52,7 +52,7 @@ def _accuracy(first: Run, second: Run, last: Run) -> Accuracy:
     # Where a jump falls in its cell is a matter of luck, which the factor of two allows for.
     value = 2 * float(spread("value")) + _TAILS * size + 1e-14 * abs(last.value)
     exposure = 2 * spread("exposure") + _TAILS * np.abs(last.exposure)
-    error = float(spread("error")) + 10 * _TAILS * abs(last.error) - min(last.error, 0.0)
+    error = float(spread("error")) + 50 * _TAILS * abs(last.error) - min(last.error, 0.0)
     relative = np.max(
         [
             value / size,

@@ -57,12 +57,12 @@ class Strategy:
             self.capital, self.error = float(hedge["capital"]), float(hedge["error"])
             self.probes = as_array(hedge["probe_prices"].transpose("probe", "asset"), "hedge")
             self.fingerprint = as_array(hedge["probe_payoff"], "hedge.probe_payoff")
-        except KeyError as error:
+            self.maturity = float(hedge["maturity"])
+            self.table.check(self.maturity)
+        except (KeyError, TypeError, ValueError) as error:
             raise ValueError(
-                f"hedge must be the whole Dataset from mean_variance; a part is missing: {error}"
+                f"hedge must be the whole Dataset from mean_variance, unchanged: {error}"
             ) from error
-        self.table.check()
-        self.maturity = float(self.table.times[-1])
         self.spot = np.atleast_1d(self.market.spot)
         self.tracking = tracking(self.market)
 

@@ -49,19 +49,16 @@ class Table(NamedTuple):
         times, *rest = (grid[index] for grid, index in zip(grids, kept, strict=True))
         return self._replace(times=times, grids=tuple(rest), values=self.values[np.ix_(*kept)])
 
-    def check(self) -> None:
+    def check(self, maturity: float) -> None:
         """Refuse a table that was cut or damaged: the compiled look-up checks no bounds."""
         grids = (self.times, *self.grids)
         if (
             len(self.grids) > 3
             or any(len(grid) < 2 * STENCIL or not (np.diff(grid) > 0).all() for grid in grids)
-            or self.times[0] != 0
+            or (self.times[0], self.times[-1]) != (0, maturity)
             or not np.isfinite(self.values).all()
         ):
-            raise ValueError(
-                "hedge must be the whole Dataset from mean_variance; its forward_value table has "
-                "been cut, reordered or damaged."
-            )
+            raise ValueError("forward_value has been cut, reordered or damaged.")
 
     def variables(self) -> dict[str, Any]:
         """Return the table as variables of a Dataset."""
