@@ -25,7 +25,7 @@ def paths(
     entry: int | tuple[int, ...] | None = None,
     samples: int = 8,
 ) -> Axes:
-    """Plot one entry over time: the median, quantile bands, some paths, and marks at first poles.
+    """Plot one entry over time: its median, quantile bands, some paths, and the first poles.
 
     Parameters
     ----------
@@ -103,9 +103,7 @@ def _new_axes() -> Axes:
 
 def _require_dataset(value: Any, name: str, needed: set[str], source: str) -> None:
     if not isinstance(value, xr.Dataset) or not needed <= {*value.variables, *value.dims}:
-        raise TypeError(
-            f"{name} must be a Dataset from {source}, with {', '.join(sorted(needed))}."
-        )
+        raise TypeError(f"{name} must be a Dataset from {source}, with {sorted(needed)}.")
 
 
 def _entry_over_time(result: xr.Dataset, variable: str | None, entry: Any) -> tuple[Array, str]:

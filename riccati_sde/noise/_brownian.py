@@ -14,7 +14,7 @@ from ._integrals import Request
 
 MAX_PATHS = 2**32
 MAX_STEPS = 2**36
-_MAX_SAMPLED_SUB_STEPS = 64
+_SAMPLED_SUB_STEPS = 64  # at most in one step, and at least on one path
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ class Brownian:
     def _halvings(self, order: float, steps: int) -> int:
         """Return how often each step of this object is halved for the areas of a run."""
         if self.areas == "sampled":
-            return math.ceil(math.log2(min(math.sqrt(self.steps), _MAX_SAMPLED_SUB_STEPS)))
+            # The law of the areas is as good as the sub-steps are many, even with one step.
+            wanted = max(math.sqrt(self.steps), _SAMPLED_SUB_STEPS / self.steps)
+            return math.ceil(math.log2(min(wanted, _SAMPLED_SUB_STEPS)))
         return max(0, math.ceil(math.log2(steps ** (2 * order) / self.steps)))
 
 

@@ -104,7 +104,11 @@ def compare(
             errors[i, j] = summary(distance(end[known], reference[known]))
             failed[i, j] = np.count_nonzero(~known | np.isnan(end).any(axis=(1, 2)))
 
-    cells = {"error": errors[..., 0], "error_low": errors[..., 1], "error_high": errors[..., 2]}
+    cells: dict[str, Array] = {
+        "error": errors[..., 0],
+        "error_low": errors[..., 1],
+        "error_high": errors[..., 2],
+    }
     cells.update(seconds=seconds, failed=failed)
     variables: dict[str, Any] = {name: (("scheme", "steps"), a) for name, a in cells.items()}
     variables["fitted_order"] = (
@@ -118,7 +122,7 @@ def compare(
     }
     attrs = {"measure": error, "confidence": CONFIDENCE, "paths": source.paths, "areas": areas}
     attrs.update(seed=str(source.seed), reference=study.description if exact is None else "exact")
-    notes = _remarks(failed, np.count_nonzero(~known), error)
+    notes = _remarks(failed, int(np.sum(~known)), error)
     return xr.Dataset(variables, coords, stamped(attrs, notes))
 
 
