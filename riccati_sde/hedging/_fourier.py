@@ -52,10 +52,13 @@ def fourier_runs(
     coarser = None
     for level in range(min(_RUNS, (_MAX_MODES // first).bit_length())):
         run, missing = claim.run(level, first << level), 0.0
-        if coarser is not None and claim.has_jump(level, first << level):
+        lower, upper, beyond = claim.octaves(level, first << level)
+        # From octave to octave the spectrum of a jump falls by 2, and that of a kink by 8.
+        if coarser is not None and 4 * upper > lower:
             gain = 2 * claim.half_period(level - 1) / claim.half_period(level)
             missing = (run.error - coarser.error) / (gain**order - 1)
-        yield run._replace(error=run.error + missing)
+        # A spectrum that does not fall is that of fine steps or spikes, which all runs may miss.
+        yield run._replace(error=run.error + missing, unseen=beyond * (beyond > 3 * upper))
         coarser = run
 
 
@@ -148,10 +151,13 @@ class _Claim:
         weights *= np.exp(-36 * (order / modes) ** 12)
         return _Series(self.damping + 1j * np.pi / half * order, weights)
 
-    def has_jump(self, level: int, modes: int) -> bool:
-        """From octave to octave the spectrum of a jump falls by 2, and that of a kink by 8."""
-        power = np.abs(self.series(self.half_period(level), 2 * modes, _SAMPLES).weights) ** 2
-        return 4 * power[modes // 2 : modes].sum() > power[modes // 4 : modes // 2].sum()
+    def octaves(self, level: int, modes: int) -> list[float]:
+        """Return roughly the payoff's variance in the top two octaves of `modes`, and beyond."""
+        x = np.linspace(-1, 1, max(_SAMPLES, 8 * modes), endpoint=False) * self.half_period(level)
+        density = np.exp(-((x / self.deviation) ** 2) / 2) + 1e-200
+        weighted = self.remainder(x) * np.sqrt(density / density.sum())
+        power = 2 * np.abs(fft.rfft(weighted, norm="ortho")) ** 2
+        return np.add.reduceat(power, [modes // 4, modes // 2, modes]).tolist()
 
     def exponents(self, z: Array, lefts: Array, steps: int) -> Iterator[tuple[Array, Array]]:
         """Yield A and B at each of the increasing times to maturity `lefts`.

@@ -131,7 +131,7 @@ class _Claim:
         slope = [gaussian_mean(samples, grids, origin, 1.0, weigh=i) for i in range(len(grids))]
 
         # Narrower kernels would see the grid rather than the payoff.
-        least = max(2 * (nodes[1] - nodes[0]), 2e-3)
+        least = 2 * (nodes[1] - nodes[0])
         error, heat = 0.0, None
         if self.residual.any():
             heat = Heat(nodes, samples)
@@ -152,7 +152,8 @@ class _Claim:
         def likely(s: float) -> tuple[list[Array], Array, float]:
             elapsed = 1 - s * s
             half = reach * np.sqrt(elapsed)
-            count = int(2 * half / (0.8 * min(s, np.sqrt(elapsed)))) + 2
+            # The narrowest integrand is a Gaussian: a squared kernel times the density.
+            count = int(2 * half * np.sqrt(2 / s**2 + 1 / elapsed) / 1.1) + 2
             centre = shift * elapsed
             return [c + np.linspace(-half, half, count) for c in centre], centre, elapsed
 

@@ -79,6 +79,11 @@ def mean_variance(
     # More points than assets, so that a payoff that reads the wrong axis fails here.
     probes = spot * np.exp(np.random.default_rng(0).normal(0, 0.4, (len(spot) + 63, len(spot))))
     fingerprint = evaluate(payoff, probes)
+    if np.abs(fingerprint).max() > 1e100:
+        raise ValueError(
+            f"payoff reaches {np.abs(fingerprint).max():.1e} near the spot, and its square would "
+            "overflow. Express it in larger units."
+        )
 
     opportunity = opportunity_process(market, maturity)
     if isinstance(market, Heston):
@@ -93,7 +98,7 @@ def mean_variance(
     worst = np.max([accuracy.relative, opportunity.accuracy, mismatch])
     if not worst <= tol:
         warn(
-            f"The hedge may be off by {worst:.1g} relative on the finest grid, against "
+            f"The hedge may be off by {min(worst, 1):.1g} relative on the finest grid, against "
             f"tol={tol:g}. See price_accuracy, error_accuracy and shares_accuracy; a smoother or "
             "capped payoff converges sooner."
         )
@@ -123,7 +128,7 @@ def mean_variance(
             "capital": capital,
             "maturity": maturity,
             "least_error": run.error,
-            "price_accuracy": discount * accuracy.value,
+            "price_accuracy": discount * (accuracy.value + opportunity.accuracy * accuracy.size),
             "error_accuracy": accuracy.error
             + opportunity.accuracy * error
             + 2 * start * abs(surplus) * accuracy.value,

@@ -20,6 +20,7 @@ class Run(NamedTuple):
     exposure: Array  # d value / d log S, per asset, and last d value / d variance
     size: float  # the payoff's mean distance from its value
     table: Callable[[], Table]
+    unseen: float = 0.0  # variance in details of the payoff that no run so far has resolved
 
 
 class Accuracy(NamedTuple):
@@ -53,6 +54,7 @@ def _accuracy(first: Run, second: Run, last: Run) -> Accuracy:
     value = 2 * float(spread("value")) + _TAILS * size + 1e-14 * abs(last.value)
     exposure = 2 * spread("exposure") + _TAILS * np.abs(last.exposure)
     error = float(spread("error")) + 50 * _TAILS * abs(last.error) - min(last.error, 0.0)
+    error += last.unseen
     relative = np.max(
         [
             value / size,

@@ -149,6 +149,7 @@ def test_a_payoff_may_be_written_in_many_ways(payoff):
         (lambda S: S[0], r"payoff must return shape .* Take asset i as S\[\.\.\., i\]"),
         (lambda S: np.maximum(S - 100, 0), "payoff must return shape"),
         (lambda S: 1.0, r"np\.full\(len\(S\), c\)"),
+        (lambda S: 1e200 * S[..., 0], "payoff reaches .* would overflow"),
         (lambda S: 1j * S[..., 0], "payoff must return real numbers"),
         (lambda S: np.log(S[..., 0] - 20), "payoff must be finite .* got nan at S ="),
     ],
