@@ -52,8 +52,8 @@ def plot_pnl(result: xr.Dataset, ax: "Axes | None" = None) -> "Axes":
         label = f"{name}: root mean square {np.sqrt(np.mean(values**2)):.3g}"
         ax.stairs(density, edges, label=label, linewidth=1.5)
         peaks.append(np.sort(density)[-3])
-    # Such a shared value is a spike that would flatten everything else.
-    ax.set_ylim(0, min(ax.get_ylim()[1], 1.5 * max(peaks) or np.inf))
+    # Such a shared value is a spike that would flatten the rest; the legend needs room too.
+    ax.set_ylim(0, 1.4 * max(peaks) or None)
     ax.set_ylabel("density")
     ax.legend()
     return ax
