@@ -73,9 +73,9 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        `x` (path, time, state), `u` (path, time, input), `W` (path, time, noise) and `failed`
-        (path); `cost` (path), over the whole of `t_span`, if any weight is given; and the
-        factor `y` (path, time) if there is one. The attributes are those of `solve`.
+        `x` (path, time, state), `u` (path, time, input), and `failed` (path); `W` (path, time,
+        noise) if there is noise; `cost` (path), over the whole of `t_span`, if any weight is given;
+        and the factor `y` (path, time) if there is one. The attributes are those of `solve`.
 
     Warns
     -----
@@ -106,7 +106,8 @@ def simulate(
     if notes:
         warn(" ".join(notes))
         run.attrs["warning"] = " ".join([run.attrs.get("warning", ""), *notes]).strip()
-    names = [name for name in ("x", "u", "y", "cost", "W", "failed") if name in run]
+    # Without noise W has an empty axis, which netCDF 3 cannot store.
+    names = [k for k in ("x", "u", "y", "cost", "W", "failed") if k in run and run[k].size]
     return run[names].assign_coords(labels(state=dynamics.states, input=dynamics.inputs))
 
 

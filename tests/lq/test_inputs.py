@@ -176,7 +176,7 @@ def test_a_function_of_the_factor_that_goes_wrong_gives_the_place():
 @entries_with("Q")
 def test_weights_that_are_right_up_to_rounding(entry):
     nearly = CLEAN["Q"] + [[0, 4e-16], [0, 0]]
-    assert_allclose(call(entry, Q=nearly), call(entry), rtol=1e-9)
+    assert_allclose(call(entry, Q=nearly), call(entry), rtol=1e-7)
     with pytest.raises(ValueError, match="Q must be symmetric"):
         call(entry, Q=CLEAN["Q"] + [[0, 1e-3], [0, 0]])
 

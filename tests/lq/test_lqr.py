@@ -1,3 +1,4 @@
+import re
 from fractions import Fraction
 from pathlib import Path
 
@@ -98,6 +99,17 @@ def test_the_edge_of_stabilisability():
         rs.lq.lqr(rs.lq.Plant(0.50001, 1, control_noise=[1]), 1, 1)
     with pytest.raises(rs.lq.NotStabilizableError, match=r"scaled by less than 0\.5\b"):
         rs.lq.lqr(rs.lq.Plant(2, 1, control_noise=[1]), 1, 1)
+
+
+def test_the_noise_level_in_the_refusal_is_where_the_cost_stops_settling():
+    data = random_data(330)._replace(Q=np.eye(3), R=np.eye(2), N=np.zeros((3, 2)))
+    with pytest.raises(rs.lq.NotStabilizableError) as caught:
+        rs.lq.lqr(data.plant(), data.Q, data.R)
+    limit = float(re.search(r"less than (\S+)\.", str(caught.value))[1])
+    for share in (0.95, 1.05):
+        scaled = data._replace(C=share * limit * data.C, D=share * limit * data.D)
+        K = scaled.policy((0, 100), times=[0], tol=1e-4).K[0].values
+        assert (kronecker_rate(scaled, K) < 0) == (share < 1)
 
 
 def test_an_unreachable_pole_is_named():

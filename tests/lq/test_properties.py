@@ -1,7 +1,8 @@
 """Changes of the problem that must not change its solution."""
 
+import control
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from lq.problems import Data, kronecker_rate, random_data, relative, riccati_map
 from numpy.testing import assert_allclose
@@ -11,6 +12,12 @@ import riccati_sde as rs
 seeds = st.integers(0, 10**6)
 powers = st.integers(-6, 6)
 few = settings(max_examples=8)
+
+
+def stabilisable_data(seed, noises=2):
+    data = random_data(seed, noises=noises)
+    assume(kronecker_rate(data, control.lqr(data.A, data.B, np.eye(3), np.eye(2))[0]) < 0)
+    return data
 
 
 def transformed(data, T, inputs=1.0, time=1.0, cost=1.0):
@@ -38,7 +45,7 @@ def changes(draw):
 
 @given(seeds, changes())
 def test_lqr_ignores_units_and_basis(seed, change):
-    data = random_data(seed)
+    data = stabilisable_data(seed)
     (T, inputs, time, cost), other = change, transformed(data, *change)
     K, S, _ = rs.lq.lqr(data.plant(), data.Q, data.R, data.N)
     new_K, new_S, _ = rs.lq.lqr(other.plant(), other.Q, other.R, other.N)
@@ -94,7 +101,7 @@ def test_a_run_can_be_split_on_the_same_path(seed, factor):
 @few
 @given(seeds)
 def test_a_zero_noise_changes_nothing(seed):
-    data = random_data(seed, noises=1)
+    data = stabilisable_data(seed, noises=1)
     padded = data._replace(C=[*data.C, np.zeros((3, 3))], D=[*data.D, None])
 
     def results(d):
