@@ -1,6 +1,7 @@
-"""Heston's affine transform: E exp(z x + u v) = exp(z x_0 + A + B v_0), x the discounted log return.
+"""Heston's affine transform: E exp(z x + u v) = exp(z x_0 + A + B v_0).
 
-B solves the scalar Riccati equation B' = a B^2 - b B + c from B = u, and A' = kappa theta B.
+Here x is the discounted log return. B solves the scalar Riccati equation B' = a B^2 - b B + c
+from B = u, and A' = kappa theta B.
 """
 
 from typing import NamedTuple

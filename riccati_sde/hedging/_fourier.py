@@ -117,7 +117,7 @@ class _Claim:
                 )
         # Where one end grows, the remainder is made to vanish at the other.
         self.level = self.remainder(np.array([-3 * far * np.sign(self.powers.sum())]))[0]
-        rates = np.linspace(*self.powers, 33)
+        rates = np.linspace(self.powers[0], self.powers[1], 33)
         damped = np.abs(self.remainder(line)) * np.exp(-np.outer(rates, line))
         self.damping = rates[damped.max(axis=1).argmin()]
 

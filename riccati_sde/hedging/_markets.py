@@ -200,7 +200,7 @@ def market_variables(market: Market) -> dict[str, Any]:
 
 def stored_market(data: xr.Dataset) -> Market:
     """Invert `market_variables`."""
-    kind = Heston if "market_kappa" in data else BlackScholes
+    kind: Any = Heston if "market_kappa" in data else BlackScholes
     return kind(**{f.name: data[f"market_{f.name}"] for f in fields(kind) if f.name != "assets"})
 
 

@@ -3,6 +3,7 @@
 from functools import cache
 
 from hedging.references import call
+
 from riccati_sde.hedging import BlackScholes, Heston, mean_variance
 
 COMPLETE = BlackScholes(100, 0.08, 0.2, rate=0.05)

@@ -1,3 +1,6 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +69,20 @@ def test_simulated_paths_passed_as_prices_give_the_same_result(market):
     own = backtest(hedge_of(market), CALL, prices=paths.prices, variances=paths.get("variances"))
     inside = backtest(hedge_of(market), CALL, steps=6, paths=40, seed=4)
     assert_allclose(own.pnl, inside.pnl, atol=1e-10)
+
+
+def test_one_hedge_serves_threads_and_pickles_and_stays_unchanged():
+    def run(hedge, threads=1):
+        return backtest(hedge, CALL, steps=4, paths=200, seed=5, threads=threads)
+
+    hedge = hedge_of(BASIS)
+    copy = pickle.loads(pickle.dumps(hedge))
+    with ThreadPoolExecutor(3) as pool:
+        first, *others = pool.map(run, [hedge, hedge, copy], [1, 2, 1])
+    for other in others:
+        xr.testing.assert_identical(other, first)
+    assert len(np.unique(first.pnl[:, 0])) == 200
+    xr.testing.assert_identical(hedge, copy)
 
 
 PRICES = np.array([100, 104, 91, 99, 108])

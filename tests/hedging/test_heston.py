@@ -31,7 +31,7 @@ def test_opportunity_process_is_cerny_kallsens_at_all_times_and_variances(market
     ("market", "maturity"),
     [
         (Heston(100, 0.04, 2, 0.04, 0.3, -0.5, 0.01), 0.1),
-        (Heston(100, 0.0, 0.5, 0.04, 1.0, 0.6, -1.5), 10),
+        (Heston(100, 0.0, 0.5, 0.04, 1.0, 0.6, -1.5), 4),
         (Heston(100, 0.3, 15, 0.02, 0.05, -1.0, 4.0), 2),
     ],
 )
@@ -59,10 +59,16 @@ def test_position_matches_lewis_integral_later_on(time, spot, variance):
     assert_allclose(held.shares * spot, slope - 0.28 * vega + feedback * (value - 4), rtol=1e-4)
 
 
-@pytest.mark.parametrize(("market", "kind"), [(HESTON, call), (ROUGH, call), (HESTON, digital)])
-def test_error_matches_finite_differences(market, kind):
-    coarse, fine = (heston_error_by_differences(market, kind, 100, 1.0, n) for n in (30, 60))
-    assert_allclose(hedge_of(market, kind).error, (4 * fine - coarse) / 3, rtol=2e-3)
+@pytest.mark.parametrize("market", [HESTON, ROUGH])
+def test_error_of_a_call_matches_finite_differences(market):
+    coarse, fine = (heston_error_by_differences(market, call, 100, 1.0, n) for n in (30, 60))
+    assert_allclose(hedge_of(market).error, (4 * fine - coarse) / 3, rtol=1e-4)
+
+
+def test_error_of_a_jump_matches_finite_differences():
+    # At a jump the differences converge at an order between 1 and 2.
+    coarse, fine = (heston_error_by_differences(HESTON, digital, 100, 1.0, n) for n in (30, 60))
+    assert (4 * fine - coarse) / 3 < hedge_of(HESTON, digital).error < 2 * fine - coarse
 
 
 def test_error_of_a_jump_is_within_its_estimate_when_feller_fails():

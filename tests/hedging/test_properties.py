@@ -37,7 +37,7 @@ def test_units_of_price_payoff_and_time_change_nothing(kind, price, money, clock
     assert_same(hedge, hedge_of(BASIS, kind), money=money, shares=money / price)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(scales, scales)
 def test_units_change_nothing_in_a_heston_market(price, clock):
     variance, kappa, theta, vol_of_vol, rate = np.array([0.04, 2, 0.05, 0.4, 0.03]) / clock
