@@ -33,7 +33,7 @@ def deliver(
     require_memory(job, min(paths, chunks or paths))
     if chunks is None:
         run = Run(job, range(paths)).execute(threads, progress)
-        arrays, notes = run.arrays, [*notes, *_remarks(run.arrays), *filter(None, [run.doubt])]
+        arrays, doubt, notes = run.arrays, run.doubt, [*notes, *_remarks(run.arrays)]
     else:
         if paths > _MAX_CHUNKS * chunks:
             raise ValueError(
@@ -42,7 +42,9 @@ def deliver(
             )
         with np.errstate(all="ignore"):
             doubt = job.stepper.plan(0, min(job.stepper.segment, job.stepper.grid.steps)).doubt
-        arrays, notes = lazy_arrays(job, paths, chunks, threads), [*notes, *filter(None, [doubt])]
+        arrays = lazy_arrays(job, paths, chunks, threads)
+    if doubt and "estimated_error" not in attrs:  # A measured error settles the doubt.
+        notes = [*notes, doubt]
 
     shape, grid = job.initial.given_shape, job.stepper.grid
     values = arrays.pop("values").reshape(paths, len(job.saves), *shape)

@@ -22,6 +22,7 @@ _AIM, _ACCEPTED, _WASTEFUL = 0.5, 0.7, 0.15
 _PILOT_PATHS, _PILOT_ENTRIES = 512, 1 << 15
 _PILOT_STEPS = 1 << 14  # on the finer of its two grids; beyond that it extrapolates
 _CONDITIONAL_SUB_STEPS = 1 << 18
+_LEAST_FINE_STEPS = 64
 _MAX_GROWTH = 4
 
 
@@ -125,12 +126,18 @@ class _Pilot:
         finest = _PILOT_STEPS
         if self._areas == "conditional":
             finest = min(finest, round(_CONDITIONAL_SUB_STEPS ** (0.5 / scheme.order)))
-        # On a very coarse grid, both runs could miss a feature of the coefficients.
-        least = 16 if system.varies else 1 if scheme.noise == "none" else 2
-        self.steps = range(least, max(finest // self._ratio, 2 * least))
+        self.steps = range(1, finest // self._ratio)
 
     def error(self, steps: int) -> float:
+        if self._scheme.noise == "none":  # A single error may be small by accident.
+            return max(self._measure(steps), self._measure(steps + 1))
+        return self._measure(steps)
+
+    def _measure(self, steps: int) -> float:
         problem, fine_steps = self._problem, steps * self._ratio
+        # On two coarse grids, both runs could miss a feature of the coefficients.
+        while problem.system.varies and fine_steps < _LEAST_FINE_STEPS:
+            fine_steps *= 2
         kind = SharedBrownian if self._areas == "sampled" else Brownian
         ends = []
         for count in (steps, fine_steps):

@@ -54,8 +54,9 @@ def paths(
     shown = values[: as_count(samples, "samples", minimum=0)]
     if len(shown):
         ax.plot(times, shown.T, color="0.25", linewidth=0.5 if len(values) > 1 else 1.5)
-    if "first_pole" in result and (poles := result["first_pole"].dropna("path").values).size:
-        _mark_poles(ax, poles, values)
+    poles = np.ravel(result.get("first_pole", np.nan))
+    if not np.isnan(poles).all():
+        _mark_poles(ax, poles[~np.isnan(poles)], values)
     ax.set(xlabel="time", ylabel=label)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
@@ -128,10 +129,9 @@ def _entry_over_time(result: xr.Dataset, variable: str | None, entry: Any) -> tu
 
 def _mark_poles(ax: Axes, poles: Array, values: Array) -> None:
     marked = poles[:_MARKED_POLES]
-    ax.plot(
-        marked, np.full(len(marked), 0.97), "v", color="C3", markersize=5,
-        transform=ax.get_xaxis_transform(), label=f"first pole ({len(poles)} of {len(values)} paths)",
-    )  # fmt: skip
+    label = f"first pole ({len(poles)} of {len(values)} paths)"
+    heights, along_top = np.full(len(marked), 0.97), ax.get_xaxis_transform()
+    ax.plot(marked, heights, "v", color="C3", markersize=5, transform=along_top, label=label)
     # Values beside a pole would squeeze everything else into a line.
     low, high = np.nanquantile(values, [0.02, 0.98])
     if low < high:

@@ -26,7 +26,7 @@ def riccati_flow(fields, initial, times, W):
     return _flow(np.array([[np.block(f) for f in full]]), initial, times, W, len(initial))
 
 
-@njit(inline="always")
+@njit(forceinline=True)
 def _velocity(fields, weights, u, n, mixed, out):
     size, m = len(mixed), u.shape[1]
     for i in range(size):
@@ -46,7 +46,7 @@ def _velocity(fields, weights, u, n, mixed, out):
             out[i, j] = total
 
 
-@njit
+@njit(cache=True)
 def _flow(fields, initial, times, W, n):
     """Solve the ODE along the polygon through W, with one classical Runge-Kutta step a side.
 

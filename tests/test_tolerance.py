@@ -20,19 +20,20 @@ from scipy.linalg import subspace_angles
 import riccati_sde as rs
 
 I2 = np.eye(2)
-FILTER = Field(A=-I2, B=D1, C=D1.T, D=I2)
+FILTER = Field(A=-I2, B=D1, C=D1.T, D=I2), Field(B=D3, C=D3.T)
+VARYING = rs.LinearSDE(lambda t: np.sin(5 * t) * D0, [lambda t: t * D1], calculus="ito")
 # The equation, its start, further options, and the least tolerance that is quick to check.
 PROBLEMS = {
     "paper's Riccati": (RICCATI, I2, {}, 1e-6),
     "paper's Riccati, order 1": (RICCATI, I2, {"method": "neumann", "order": 1}, 1e-4),
     "scalar with poles": (rs.RiccatiSDE(Field(A=2, D=2), [Field(D=1)]), 0, {}, 1e-6),
-    "noisy filter": (rs.RiccatiSDE(FILTER, Field(B=D3, C=D3.T), calculus="stratonovich"), I2, {}, 1e-6),
-    "no lift": (rs.RiccatiSDE(FILTER, Field(B=D3, C=D3.T), calculus="ito"), I2, {}, 1e-6),
+    "noisy filter": (rs.RiccatiSDE(*FILTER, calculus="stratonovich"), I2, {}, 1e-6),
+    "no lift": (rs.RiccatiSDE(*FILTER, calculus="ito"), I2, {}, 1e-6),
     "no noise, varying": (rs.RiccatiSDE(Field(A=lambda t: np.cos(40 * t), D=9)), 0, {}, 1e-6),
     "stiff, additive": (rs.LinearSDE(-200, diffusion_offsets=[10]), 1, {}, 1e-4),
     "large solution": (rs.LinearSDE(3 * D0, [D1], calculus="ito"), 1e6 * Y0, {}, 1e-6),
     "complex": (rs.LinearSDE(3j * D0, [1j * D1], calculus="stratonovich"), Y0, {}, 1e-5),
-    "varying": (rs.LinearSDE(lambda t: np.sin(5 * t) * D0, [lambda t: t * D1], calculus="ito"), Y0, {}, 1e-4),
+    "varying": (VARYING, Y0, {}, 1e-4),
     "commuting": (
         rs.LinearSDE(random_matrices(1, 1, 3)[0], commuting_matrices(2, 3, 3), calculus="ito"),
         np.ones(3), {}, 1e-6,

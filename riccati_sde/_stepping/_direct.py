@@ -5,7 +5,7 @@ from scipy import sparse
 
 from .._inputs import Array
 from ..equations._calculus import STRATONOVICH
-from ..equations._matrices import Matrix, as_complex, as_real
+from ..equations._matrices import Matrix, as_complex, as_real, is_zero
 from ..equations._system import System, is_additive, non_commuting_pairs
 from ..kernels import _runge_kutta as kernel
 from ..kernels._blocks import empty_blocks
@@ -37,7 +37,11 @@ class DirectStepper(Stepper):
                 f'{_LARGEST_SPARSE}; got {system.size}. "magnus" and "neumann" keep them sparse.'
             )
         self.system, self.grid, self.order, self.is_complex = system, grid, order, is_complex
-        d = system.noises
+        # A zero diffusion should not change the supporting values, so it is left out.
+        _, *diffusions = system.as_written(np.array([sum(grid.span) / 2]))
+        may_vary = [system.varies and (system.is_sparse or a.ndim == 3) for a in diffusions]
+        self.noises = [i for i, a in enumerate(diffusions) if may_vary[i] or not is_zero(a)]
+        d = len(self.noises)
         self.segment = segment_length(grid, system.varies, 8 * (d + 1) * system.size**2 + 5 * d**3)
 
     def plan(self, first: int, last: int) -> Plan:
@@ -65,16 +69,13 @@ class DirectStepper(Stepper):
 
 class _DirectPlan(Plan):
     def __init__(self, stepper: DirectStepper, first: int, last: int) -> None:
-        system, grid, order = stepper.system, stepper.grid, stepper.order
+        system, grid, order, noises = stepper.system, stepper.grid, stepper.order, stepper.noises
         rows, cols = (n * (2 if stepper.is_complex else 1) for n in system.shape)
         self.first, h = first, grid.lengths(first, last)
         times = grid.times(np.arange(first, last if system.varies else first + 1))
         now = later = stepper.fields_at(times)
         if system.varies and order > 0.5:
-            later = stepper.fields_at(times + (h / max(system.noises, 1) if order > 1 else h))
-        noises = list(range(system.noises))
-        if not system.varies:  # A zero diffusion should not change the supporting values.
-            noises = [i for i in noises if now[i + 1].any()]
+            later = stepper.fields_at(times + (h / max(len(noises), 1) if order > 1 else h))
         if noises:
             now, later = (fields[[0, *(i + 1 for i in noises)]] for fields in (now, later))
         else:  # The second-order terms of the drift come with the stages of a noise.

@@ -50,11 +50,14 @@ def _arnoldi(factors: SuperLU, y: Array, stop: Array) -> Array:
         hessenberg[m, m - 1] = remainder = np.linalg.norm(new)
         is_invariant = remainder <= 1e-14 * abs(hessenberg[:m, m - 1]).max()
         if is_invariant or m % 3 == 0:
-            weights = linalg.expm((np.eye(m) - np.linalg.inv(hessenberg[:m, :m])) / _GAMMA)[:, 0]
+            projected = (np.eye(m) - np.linalg.inv(hessenberg[:m, :m])) / _GAMMA
+            weights = linalg.expm(projected)[:, 0]
+            # Rounding in M itself already moves the result by about eps |M|.
+            tolerance = max(_TOLERANCE, 2e-16 * linalg.norm(projected, 1))
             # Early on, a rough y may hide its slow modes, and the weights are all near zero.
             floor = 1e-3 if m >= _MAX_VECTORS // 2 else 0.0
             change, size = linalg.norm(weights - previous[:m]), linalg.norm(weights)
-            if is_invariant or change < _TOLERANCE * max(size, floor):
+            if is_invariant or change < tolerance * max(size, floor):
                 return length * (weights @ vectors[:m])
             previous[:m] = weights
         vectors[m] = new / remainder

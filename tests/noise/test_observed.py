@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from problems import D0, D1, D2, LINEAR, PRICE, RICCATI, SCHEMES, Y0, end_state
+from problems import D0, D1, D3, LINEAR, PRICE, RICCATI, SCHEMES, Y0, end_state
 from references import linear_flow, signature, slope, typical_error, wiener_path
 
 import riccati_sde as rs
@@ -45,7 +45,7 @@ def test_a_repeated_index_gets_the_mean_of_what_lies_between_the_observations():
 
 def test_rates_of_the_quadrature_lemma():
     times, W = wiener_path(3, 1000, 2048, 3)
-    _, second, third = signature(W[:200])
+    third = signature(W[:200])[2]
     exact = iterated(one_step_integrals(times, W))
     np.testing.assert_allclose(exact[2][:200], third[:, 0, 1, 2], atol=1e-12)
     counts = np.array([4, 16, 64])
@@ -60,9 +60,10 @@ def test_uneven_times_keep_the_order(method, order):
     even, W = wiener_path(4, 128, 8192, 2)
     times = even + 0.1 * np.sin(2 * np.pi * even)
     W = np.cumsum(np.diff(W, axis=1, prepend=0) * np.sqrt(np.gradient(times) * 8192)[:, None], 1)
-    reference, steps = linear_flow([D0, D1, D2], Y0, times, W), [32, 128, 256]
+    reference, steps = linear_flow([D0, D1, D3], Y0, times, W), [32, 128, 256]
     options = {"noise": rs.ObservedPath(times, W), "method": method}
-    errors = [typical_error(end_state(LINEAR, Y0, steps=n, **options), reference) for n in steps]
+    equation = rs.LinearSDE(D0, [D1, D3], calculus="stratonovich")
+    errors = [typical_error(end_state(equation, Y0, steps=n, **options), reference) for n in steps]
     assert slope(steps, errors) == pytest.approx(order, abs=0.15)
 
 

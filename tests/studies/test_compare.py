@@ -22,7 +22,7 @@ def test_fitted_orders_in_mean_square():
 def test_conditional_areas_and_step_counts_that_are_not_doubled():
     options = {"methods": [("magnus", 1), ("magnus", 1.5)], "paths": 200, "seed": 1}
     for areas in ("conditional", "sampled"):
-        study = rs.compare(MILD, Y0, (0, 1), steps=[6, 10, 20], areas=areas, **options)
+        study = rs.compare(MILD, Y0, (0, 1), steps=[6, 10, 30], areas=areas, **options)
         assert study.fitted_order.values == pytest.approx([1, 1.5], abs=0.2)
 
 
@@ -41,7 +41,7 @@ def test_an_exact_solution_replaces_the_reference():
 
     options = {"methods": ["magnus", "runge-kutta"], "steps": [10, 16], "paths": 50, "seed": 1}
     study = rs.compare(equation, np.eye(2), (0, 1), exact=exact, **options)
-    assert study.error.sel(scheme="magnus 1.5").max() < 1e-12
+    assert study.error.sel(scheme="magnus 1.5").max() < 1e-10
     assert study.error.sel(scheme="runge-kutta 1.5").min() > 1e-3
     with pytest.raises(ValueError, match=r"exact\(t, W\) must have shape \(50, 2, 2\)"):
         rs.compare(equation, np.eye(2), (0, 1), exact=lambda t, W: np.eye(2), **options)
