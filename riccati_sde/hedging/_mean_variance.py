@@ -66,8 +66,9 @@ def mean_variance(
 
     Examples
     --------
-    >>> market = BlackScholes(100, 0.08, 0.2, rate=0.05)
-    >>> hedge = mean_variance(market, lambda S: np.maximum(S[..., 0] - 100, 0), 1.0)
+    >>> import riccati_sde as rs
+    >>> market = rs.hedging.BlackScholes(100, 0.08, 0.2, rate=0.05)
+    >>> hedge = rs.hedging.mean_variance(market, lambda S: (S[..., 0] - 100).clip(0), 1.0)
     >>> round(float(hedge.price), 4), float(hedge.error)
     (10.4506, 0.0)
     """

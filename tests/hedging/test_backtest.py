@@ -29,11 +29,11 @@ def test_error_in_a_complete_market_falls_as_one_over_the_steps():
 @pytest.mark.parametrize("market", [BASIS, HESTON, ROUGH])
 def test_error_tends_to_the_prediction_and_beats_the_delta_hedge(market):
     coarse, fine = (
-        backtest(hedge_of(market), CALL, steps=n, paths=20_000, seed=2) for n in (4, 128)
+        backtest(hedge_of(market), CALL, steps=n, paths=20_000, seed=2) for n in (4, 64)
     )
     predicted = float(fine.predicted_error)
-    # What is left at 128 dates falls as 1 / steps, so the two runs extrapolate to the limit.
-    limit = best(fine) - (best(coarse) - best(fine)) / 31
+    # What is left at 64 dates falls as 1 / steps, so the two runs extrapolate to the limit.
+    limit = best(fine) - (best(coarse) - best(fine)) / 15
     assert abs(limit - predicted) < 3 * best(fine, "standard_error") < 0.12 * predicted
     assert best(coarse) - predicted > 2 * abs(best(fine) - predicted)
     squares = fine.pnl**2

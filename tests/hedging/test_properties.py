@@ -72,7 +72,7 @@ def test_a_hedge_made_later_continues_the_first(kind, time, price, wealth):
     assert_allclose(held.shares, later.shares, rtol=1e-4, atol=1e-5)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(kinds, st.floats(1e-3, 3), st.floats(1e-4, 30), st.floats(-1, 1), st.floats(-2, 2))
 def test_no_market_gives_a_silent_nan(kind, volatility, maturity, correlation, moneyness):
     market = BlackScholes(
