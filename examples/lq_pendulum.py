@@ -1,6 +1,6 @@
 """A balancing cart whose motor is noisy: the usual regulator fails in mean square, ours does not.
 
-The motor delivers the commanded force with an error in proportion to it, and the floor shakes.
+The motor delivers the commanded force with an error in proportion to it.
 """
 
 import control
@@ -18,10 +18,8 @@ B = np.array([[0], [1 / cart], [0], [-1 / (cart * length)]])
 states = ["position", "speed", "angle", "rate"]
 system = control.ss(A, B, np.eye(4), 0, states=states, inputs="force")
 
-plant = rs.lq.Plant.from_control(
-    system, control_noise=[0.24 * B], additive_noise=[None, [0, 0, 0, 0.01]]
-)
-Q, R = np.diag([10, 1, 100, 1]), 0.01
+plant = rs.lq.Plant.from_control(system, control_noise=[0.22 * B])
+Q, R = np.diag([10, 1, 100, 1]), 0.02
 gains = {"control.lqr": control.lqr(system, Q, R)[0], "rs.lq.lqr": rs.lq.lqr(plant, Q, R)[0]}
 
 x0, t_span, paths = [0, 0, 0.05, 0], (0, 2), 4000

@@ -1,5 +1,7 @@
 """The regulators against SciPy, and the time of a problem with a factor."""
 
+import time
+
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
@@ -12,19 +14,18 @@ def run() -> list[Row]:
     return [*algebraic_rows(), *stiff_rows(), *factor_rows()]
 
 
-def algebraic_seconds(n):
-    """Time lqr with three noises, and SciPy without them, on an unstable random plant."""
+def regulators(n):
+    """Return lqr with three noises, and SciPy without them, on an unstable random plant."""
     normal, m = np.random.default_rng(0).standard_normal, n // 4
     A, B = normal((n, n)) / n**0.5 - np.eye(n) / 2, 3 * normal((n, m)) / n**0.5
     C, D = (0.3 * normal((3, n, k)) / n**0.5 for k in (n, m))
     plant, Q, R = rs.lq.Plant(A, B, state_noise=C, control_noise=D), np.eye(n), np.eye(m)
-    ours = best_time(lambda: rs.lq.lqr(plant, Q, R), 2)
-    return ours, best_time(lambda: solve_continuous_are(A, B, Q, R), 2)
+    return lambda: rs.lq.lqr(plant, Q, R), lambda: solve_continuous_are(A, B, Q, R)
 
 
 def algebraic_rows():
-    (ours, scipy), (larger, _) = algebraic_seconds(200), algebraic_seconds(400)
-    power = np.log2(larger / ours)
+    ours, scipy = map(best_time, regulators(200))
+    power = np.log2(best_time(regulators(400)[0], 1) / ours)
     return [
         Row(
             "lqr, 200 states, 3 noises, against solve_continuous_are without noise",
@@ -84,10 +85,12 @@ def stiff_rows(n=50, accuracy=1e-8):
 
     # Each method gets the loosest tolerance with which it reaches the accuracy.
     peers = {}
-    for method in ("RK45", "LSODA", "BDF"):
-        tolerances = (10.0**-k for k in range(8, 14))
-        rtol = next(rtol for rtol in tolerances if error(theirs(method, rtol)) <= accuracy)
-        peers[method] = best_time(lambda method=method, rtol=rtol: theirs(method, rtol), 1)
+    for method in ("RK45", "DOP853", "LSODA", "BDF"):
+        for rtol in 10.0 ** -np.arange(8, 14):
+            start = time.perf_counter()
+            if error(theirs(method, rtol)) <= accuracy:
+                peers[method] = time.perf_counter() - start
+                break
     best, seconds, reached = min(peers, key=peers.get), best_time(ours), error(ours())
     return [
         Row(

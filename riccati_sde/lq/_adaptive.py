@@ -47,15 +47,20 @@ def adaptive_steps(
     span: tuple[float, float],
     *,
     varies: bool,
+    decaying: Array | None = None,
     **options: Any,
 ) -> Iterator[Any]:
-    """Yield the solver after each step. Its time runs from zero to the length of `span`."""
+    """Yield the solver after each step. Its time runs from zero to the length of `span`.
+
+    The absolute tolerance shrinks in step with the unknowns that the mask `decaying` marks.
+    """
     length = span[1] - span[0]
     method = _MatrixFreeBDF if "resolvent" in options else LSODA
     if varies:
         options["max_step"] = length / 200  # Or a short pulse in a coefficient may go unseen.
     hop = 1e-13 * length + 4 * np.spacing(np.abs(span).max())
     elapsed, unknowns, slow = 0.0, start, 0
+    followed = 0.0 if decaying is None else np.abs(start[decaying]).max()
     stalls: list[float] = []
     solver = method(rate, elapsed, unknowns, length, **options)
     while elapsed < length:
@@ -74,3 +79,6 @@ def adaptive_steps(
         elif solver.t > elapsed:
             yield solver
             elapsed, unknowns = solver.t, solver.y
+            if followed and 1e-250 < (size := np.abs(unknowns[decaying]).max()) < 1e-3 * followed:
+                options["atol"], followed = options["atol"] * (size / followed), size
+                solver = method(rate, elapsed, unknowns, length, **options)

@@ -72,10 +72,16 @@ class System:
     def convexity(self, t: float, unknowns: Array) -> Array:
         return convexity(self.terms(t), self.matrices(unknowns))
 
-    def jacobian_options(self) -> dict[str, Any]:
-        if self.problem.size > DENSE_STATES:
-            return {"resolvent": self._resolvent}
-        return {"jac": self._jacobian}
+    def solver_options(self) -> dict[str, Any]:
+        n, is_large = self.problem.n, self.problem.size > DENSE_STATES
+        options: dict[str, Any]
+        options = {"resolvent": self._resolvent} if is_large else {"jac": self._jacobian}
+        # Where only P keeps R + sum D'PD definite, P must stay accurate however small it gets.
+        if convexity(self.terms(self.span[1]), 0 * self.terminal).min() <= 0:
+            quadratic = np.zeros(self.terminal.shape, bool)
+            quadratic[..., :n, :n] = True
+            options["decaying"] = pack(quadratic).ravel()
+        return options
 
     def time(self, to_go: float) -> float:
         return max(self.span[1] - to_go, self.span[0])
@@ -195,8 +201,8 @@ def integrate(
     if system.convexity(end, unknowns).min() <= 0:
         raise _not_convex(system, end, unknowns)
     knots, pieces = [0.0], []
-    options = {"rtol": rtol, "atol": rtol / 100 * system.absolute_tolerance(scale)}
-    options |= system.jacobian_options()
+    options: dict[str, Any] = {"rtol": rtol, "atol": rtol / 100 * system.absolute_tolerance(scale)}
+    options |= system.solver_options()
     try:
         for solver in adaptive_steps(rate, unknowns, system.span, varies=system.varies, **options):
             if system.convexity(system.time(solver.t), solver.y).min() <= 0:
@@ -228,6 +234,8 @@ def _breakdown(system: System, to_go: float, unknowns: Array) -> IllPosedError:
     collapsed = size.min() < 1e-100 and size.max() < 1e6 * np.abs(system.terminal).max()
     if vanishing or collapsed or system.convexity(t, unknowns).min() < 1e-4:
         return _not_convex(system, t, unknowns)
+    if size.max() > 1e140:
+        return IllPosedError(f"P overflows at t = {t:.6g}. Shorten the horizon.", t)
     return IllPosedError(
         f"P escapes to infinity at t = {t:.6g}{_place(system, size.argmax())}, so the cost has "
         "no finite minimum from earlier times. Shorten the horizon, or change the weights.",

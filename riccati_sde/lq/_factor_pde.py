@@ -179,7 +179,7 @@ class _GridSystem(System):
         table = unknowns.reshape(len(self.grid), -1)
         return convexity(self._scaled_terms(t, table), unpack(table[:, :-1], self.problem.size))
 
-    def jacobian_options(self) -> dict[str, Any]:
+    def solver_options(self) -> dict[str, Any]:
         band = 5 * (len(self.trace) + 1) - 1
         return {"lband": band, "uband": band}
 

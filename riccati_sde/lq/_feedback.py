@@ -37,6 +37,12 @@ class Gain:
     affine = False
 
     def __init__(self, K: Any, dynamics: Dynamics) -> None:
+        if isinstance(K, xr.DataArray) and "time" in K.dims:
+            raise TypeError(
+                "K must not have a time dimension: pass the whole policy, not policy.K."
+            )
+        if isinstance(K, tuple) and [getattr(part, "ndim", 0) for part in K] == [2, 2, 1]:
+            raise TypeError("K must be the gain alone, got all of (K, S, E) from lqr.")
         self.K = Coefficient(K, "K", (dynamics.m, dynamics.n), "input, state")
         self.constant = self.K.function is None
 

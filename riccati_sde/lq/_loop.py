@@ -27,6 +27,7 @@ class Loop:
         self.feedback = as_feedback(law, dynamics, span, factor)
         self.constant = self.problem.constant and self.feedback.constant
         self.span = span
+        self._fixed = self.problem.at(span[0]) if self.problem.constant else None
         self._known: dict[float, Terms] = {}
 
     def at(self, t: float) -> Terms:
@@ -41,7 +42,7 @@ class Loop:
         return terms
 
     def with_factor(self, t: float, y: Array | None) -> Terms:
-        return self.problem.at(t, y).closed(self.feedback.at(t, y))
+        return (self._fixed or self.problem.at(t, y)).closed(self.feedback.at(t, y))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_known": {}}

@@ -22,9 +22,9 @@ class Terms(NamedTuple):
 
     def closed(self, gain: Array) -> "Terms":
         """Return the terms that act on z alone when u = -gain z."""
-        size = gain.shape[-1]
-        identity = np.broadcast_to(np.eye(size), (*gain.shape[:-2], size, size))
-        loop = np.concatenate([identity, -gain], axis=-2)
+        inputs, size = gain.shape[-2:]
+        loop = np.empty((*gain.shape[:-2], size + inputs, size))
+        loop[..., :size, :], loop[..., size:, :] = np.eye(size), -gain
         weight = loop.mT @ self.weight @ loop
         return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], symmetric(weight))
 

@@ -102,6 +102,12 @@ def test_negative_R_is_solved_exactly_down_to_its_limit():
         assert_allclose(caught.value.time, min(2 + R + np.log(-R), 1) if R > -1 else 1, atol=1e-6)
 
 
+def test_a_tiny_P_keeps_its_digits_when_R_is_zero():
+    plant = rs.lq.Plant(0, 5, control_noise=[1], additive_noise=[None, 1])
+    policy = rs.lq.finite_horizon(plant, 0, 0, (0, 2), terminal=1)
+    assert_allclose(policy.P[:, 0, 0], np.exp(-25 * (2 - policy.time)), rtol=1e-8)
+
+
 def test_a_missed_tolerance_gives_a_warning():
     with pytest.warns(rs.SolverWarning, match="estimated relative error"):
         OSCILLATOR.policy(tol=1e-17)

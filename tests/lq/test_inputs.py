@@ -333,6 +333,9 @@ def test_a_plant_is_not_changed_by_later_edits_of_its_arrays():
         (lambda: call("lqr", A=lambda t: CLEAN["A"]), "constant matrices"),
         (lambda: call("lqr", Q=lambda t: CLEAN["Q"]), "Q must be constant"),
         (lambda: call("mean_square_rate", K=OSCILLATOR.policy()), "K must be a constant matrix"),
+        (lambda: call("moments", K=OSCILLATOR.policy().K), "pass the whole policy"),
+        (lambda: call("moments", K=lq.lqr(_plant(CLEAN), 0, 1)), "the gain alone"),
+        (lambda: lq.finite_horizon(lq.Plant(500, 0), 0, 1, (0, 1), terminal=1e130), "overflows"),
         (lambda: lq.moments(lq.Plant(0, 1), 0, 1, SPAN, covariance=-1), "semidefinite"),
         (lambda: lq.time_response(OSCILLATOR.policy()), "a Dataset from simulate"),
         (lambda: lq.time_response(simulate(None, steps=8), 1), "path must be below"),
@@ -361,3 +364,14 @@ def test_heavy_packages_load_only_on_use():
         "assert not {'control', 'matplotlib', 'dask'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@entries_with("t_span")
+def test_ctrl_c_is_not_swallowed(entry):
+    def interrupted(t):
+        if 0.1 < t < 0.2:
+            raise KeyboardInterrupt
+        return CLEAN["A"]
+
+    with pytest.raises(KeyboardInterrupt):
+        call(entry, A=interrupted)
