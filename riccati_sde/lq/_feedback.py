@@ -43,6 +43,7 @@ class Gain:
             )
         if isinstance(K, tuple) and [getattr(part, "ndim", 0) for part in K] == [2, 2, 1]:
             raise TypeError("K must be the gain alone, got all of (K, S, E) from lqr.")
+        dynamics.require_order(K=K)
         self.K = Coefficient(K, "K", (dynamics.m, dynamics.n), "input, state")
         self.constant = self.K.function is None
 

@@ -69,6 +69,7 @@ def foresight_cost(
             "plant must have no control_noise: a controller that knows the noise could use it to "
             "steer for nothing, so there is no useful bound."
         )
+    problem.dynamics.require_order(x0=x0)
     z = np.append(as_state(x0, problem.n), np.ones(problem.size - problem.n))
     if noise is not None:
         if not isinstance(noise, ObservedPath):

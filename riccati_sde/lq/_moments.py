@@ -64,6 +64,7 @@ def moments(
     times = np.linspace(*span, EVEN_TIMES) if times is None else as_times(times, span)
     loop = Loop(plant, K_or_policy, span, None, Q, R, N, terminal, reference)
     n = loop.problem.n
+    loop.problem.dynamics.require_order(x0=x0, covariance=covariance)
     mean = as_state(x0, n)
     covariance = None if covariance is None else as_array(covariance, "covariance")
     spread = Coefficient(covariance, "covariance", (n, n), "state, state", symmetric=True).value

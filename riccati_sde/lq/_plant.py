@@ -5,6 +5,7 @@ from sys import modules
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._inputs import Array, as_array, as_matrix
 from ._coefficient import Coefficient, call
@@ -137,6 +138,18 @@ class Dynamics:
         )
         self.rows = [(self.A, self.B, self.b), *zip(self.C, self.D, self.s, strict=True)]
         self.coefficients = [coefficient for row in self.rows for coefficient in row]
+
+    def require_order(self, **values: Any) -> None:
+        """Refuse tables that carry the plant's labels in another order; entries go by position."""
+        for name, value in values.items():
+            is_array = isinstance(value, xr.DataArray)
+            for axis in value.indexes.values() if is_array else getattr(value, "axes", ()):
+                for ours in (self.states, self.inputs):
+                    if list(axis) != ours and set(axis) == set(ours):
+                        raise ValueError(
+                            f"{name} has the labels {list(axis)}, but the plant's order is "
+                            f"{ours}. Reorder it, with .sel or .loc."
+                        )
 
     @classmethod
     def constant(cls, plant: Plant, caller: str) -> "Dynamics":

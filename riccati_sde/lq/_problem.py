@@ -45,6 +45,7 @@ class Problem:
     ) -> None:
         n, m = dynamics.n, dynamics.m
         self.dynamics, self.n, self.m = dynamics, n, m
+        dynamics.require_order(Q=Q, R=R, N=N, terminal=terminal, reference=reference)
         self.Q = Coefficient(Q, "Q", (n, n), "state, state", symmetric=True)
         self.R = Coefficient(R, "R", (m, m), "input, input", symmetric=True)
         self.N = Coefficient(N, "N", (n, m), "state, input")

@@ -86,6 +86,7 @@ def simulate(
     span = as_span(t_span)
     loop = Loop(plant, K_or_policy, span, factor, Q, R, N, terminal, reference)
     dynamics = loop.problem.dynamics
+    dynamics.require_order(x0=x0)
     starts = as_starts(x0, dynamics.n)
     options = {"steps": steps, "paths": paths, "seed": seed, "noise": noise, "save": save}
     options |= {"chunks": chunks, "threads": threads, "progress": progress}

@@ -47,7 +47,7 @@ def test_hestons_opportunity_process(market):
 def test_an_opportunity_process_that_reaches_zero_gives_the_time():
     plant, factor = heston(0.5, 0.04, 1, -0.9, 1, 0.01)
     with pytest.raises(rs.lq.IllPosedError) as caught:
-        rs.lq.finite_horizon(plant, 0, 0, (0, 2), terminal=1, factor=factor, times=[0])
+        rs.lq.finite_horizon(plant, 0, 0, (0, 2), terminal=1, factor=factor, times=[0], tol=1e-2)
     # The slope of log L solves s' = 1 + 1.3 s + 0.31 s^2.
     root = np.sqrt(1.3**2 - 4 * 0.31)
     assert_allclose(2 - caught.value.time, np.log((1.3 + root) / (1.3 - root)) / root, rtol=1e-2)

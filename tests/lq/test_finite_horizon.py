@@ -128,7 +128,7 @@ def test_an_escape_gives_its_time(n):
 def test_a_long_stiff_horizon_reaches_the_algebraic_solution(n, level):
     data = random_data(4, n, noises=1, level=level)
     data = data._replace(A=data.A - np.diag(np.geomspace(1, 1e6, n)))
-    P = data.policy((0, 100), times=[0], tol=1e-6).P[0].values
+    P = data.policy((0, 100), times=[0], tol=1e-4).P[0].values
     if level:
         exact = rs.lq.lqr(data.plant(), data.Q, data.R, data.N)[1]
     else:

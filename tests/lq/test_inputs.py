@@ -142,6 +142,19 @@ def test_nothing_is_broadcast(entry):
                 call(entry, **{name: bad})
 
 
+@every_entry
+def test_labels_in_another_order_are_refused(entry):
+    labels = ["x[1]", "x[0]"]
+    tables = {
+        "Q": pd.DataFrame(CLEAN["Q"], labels, labels),
+        "K": pd.Series([1, 2], labels),
+        "x0": xr.DataArray([1, 2], {"state": labels}),
+    }
+    for name in ENTRIES[entry][1] & set(tables):
+        with pytest.raises(ValueError, match=f"{name} has the labels"):
+            call(entry, **{name: tables[name]})
+
+
 def test_one_matrix_where_a_list_is_expected():
     data = OSCILLATOR
     lone = lq.Plant(data.A, data.B, state_noise=data.C[0], control_noise=data.D[0])
