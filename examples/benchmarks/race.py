@@ -1,0 +1,71 @@
+"""Time to a given accuracy. All errors are measured on the same finely observed paths."""
+
+import math
+import warnings
+
+import numpy as np
+from timing import best_time
+
+import riccati_sde as rs
+
+warnings.simplefilter("ignore", rs.SolverWarning)  # Poles are expected.
+
+
+def end_state(case, **options):
+    result = rs.solve(case.equation, case.initial, (0, 1), save="end", **options)
+    return result["u" if "u" in result else "y"].values[:, 0]
+
+
+class Ours:
+    def __init__(self, method="auto", order=1.5, areas="sampled"):
+        self.name = "riccati_sde" + f" {method}" * (method != "auto")
+        self.name += f", {areas} areas" * (areas != "sampled")
+        self.order, self.scheme, self.areas = order, {"method": method, "order": order}, areas
+
+    def seconds(self, case, steps, paths, **options):
+        noise = rs.Brownian(case.noises, (0, 1), steps, paths=paths, seed=1, areas=self.areas)
+        return best_time(lambda: end_state(case, noise=noise, **self.scheme, **options), 5)
+
+
+def median_error(errors, sizes):
+    return np.median(np.nan_to_num(errors, nan=np.inf))
+
+
+def relative_median_error(errors, sizes):
+    return median_error(errors / sizes, sizes)
+
+
+def relative_l2_error(errors, sizes):
+    return np.linalg.norm(errors) / np.linalg.norm(sizes)
+
+
+class Track:
+    """Some paths, the reference solution on them, and a measure of error."""
+
+    def __init__(self, case, measure, paths, intervals=8192):
+        self.case, self._measure = case, measure
+        self._dW = np.random.default_rng(0).normal(0, intervals**-0.5, (paths, intervals, case.noises))
+        W = np.pad(self._dW.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+        self._noise = rs.ObservedPath(np.linspace(0, 1, intervals + 1), W)
+        self._reference = end_state(case, noise=self._noise, steps=intervals // 4)
+
+    def error(self, runner, steps):
+        if isinstance(runner, Ours):
+            end = end_state(self.case, noise=self._noise, steps=steps, **runner.scheme)
+        else:
+            end = runner.end(self.case, *self._integrals(steps))
+        norms = (np.linalg.norm(a, axis=(1, 2)) for a in (end - self._reference, self._reference))
+        return self._measure(*norms)
+
+    def steps_for(self, runner, target, most=512):
+        """Double the steps until the error is met, and finish along the scheme's order."""
+        steps = 16
+        while (error := self.error(runner, steps)) > 1.7 * target and steps < most:
+            steps *= 2
+        return math.ceil(steps * (error / target) ** (1 / runner.order))
+
+    def _integrals(self, steps):
+        dW = self._dW.reshape(len(self._dW), steps, -1, self.case.noises)
+        middles, W = dW.cumsum(axis=2) - dW / 2, dW.sum(axis=2)
+        J = middles.swapaxes(2, 3) @ dW
+        return W, middles.mean(axis=2) - W / 2, (J - J.swapaxes(2, 3)) / 2
