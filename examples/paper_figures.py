@@ -1,0 +1,117 @@
+"""The numerical section of Lord, Malham and Wiese, "Efficient strong integrators for linear
+stochastic systems": its figures, and a measurement for each claim. `--quick` is a rough sketch.
+"""
+
+import sys
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import riccati_sde as rs
+
+IS_QUICK = "--quick" in sys.argv
+D = np.array([[[1 / 2, 1 / 2], [0, 1]], [[0, 1], [-1 / 2, -51 / 200]], [[1, 1], [1, 1 / 2]]])
+A0, C0 = [[-1, 1], [-1 / 2, -1]], [[-1 / 2, 0], [-1, -1]]
+THIRD_NOISE = [[1 / 4, 2 / 5], [1 / 6, 1 / 7]]
+
+
+def study(equation, start, methods, fewest, most, paths, **options):
+    steps = fewest * 2 ** np.arange(2 if IS_QUICK else int(np.log2(most / fewest)) + 1)
+    options.update(methods=methods, steps=steps, paths=64 if IS_QUICK else paths, seed=1)
+    return rs.compare(equation, start, (0, 1), **options)
+
+
+def draw(name, studies):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+    for each in studies:
+        rs.plot.convergence(each, left)
+        rs.plot.work_precision(each, right)
+    right.get_legend().remove()
+    figure.savefig(f"paper_{name}.png", dpi=100)
+
+
+def print_ratios(results, scheme, others):
+    error = results.error.isel(steps=-1)
+    for other in others:
+        ratio = float(error.sel(scheme=other) / error.sel(scheme=scheme))
+        print(f"  {int(error.steps)} steps: {other} has {ratio:.1f} times the error of {scheme}")
+
+
+def cost_line(results, scheme):
+    """Return log10 of the times and of the errors on the three finest grids."""
+    finest = results.sel(scheme=scheme).isel(steps=slice(-3, None))
+    return np.log10(finest.seconds.values), np.log10(finest.error.values)
+
+
+def print_slopes(results):
+    for scheme in results.scheme.values:
+        order = float(results.fitted_order.sel(scheme=scheme))
+        slope = np.polyfit(*cost_line(results, scheme), 1)[0]
+        print(f"  {scheme}: order {order:.2f}, error falls as time^{slope:.2f}")
+
+
+def riccati():
+    print("Riccati equation, median error")
+    drift, noises = rs.RiccatiField(A=A0, C=C0, D=D[0]), [rs.RiccatiField(D=d) for d in D[1:]]
+    equation, start = rs.RiccatiSDE(drift, noises), np.eye(2)
+    methods = [(name, order) for order in (1, 1.5) for name in ("neumann", "magnus")]
+    methods += ["runge-kutta", "magnus-sharp"]
+    results = study(equation, start, methods, 16, 256, 50_000, error="median")
+    draw("riccati", [results])
+    print_ratios(results, "magnus 1", ["neumann 1"])
+    print_ratios(results, "magnus 1.5", ["neumann 1.5", "runge-kutta 1.5"])
+    print_ratios(results, "magnus-sharp 1.5", ["magnus 1.5"])
+    print_slopes(results)
+    times = results.seconds.isel(steps=-1) / results.seconds.sel(scheme="neumann 1.5")[-1]
+    print("  Time of a step, against neumann 1.5:", times.to_series().round(2).to_dict())
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+    run = rs.solve(equation, start, (0, 1), steps=128, paths=results.paths, seed=1)
+    print(f"  {float((run.poles > 0).mean()):.2%} of the paths meet a pole")
+    rs.plot.paths(run, left)
+    for error in ("l2", "subspace"):
+        one = study(equation, start, [("magnus", 1.5)], 16, 256, 50_000, error=error)
+        rs.plot.convergence(one.assign_coords(scheme=[f"magnus 1.5, {error}"]), right)
+    right.set_ylabel("root-mean-square error")
+    figure.savefig("paper_poles.png", dpi=100)
+
+
+def linear(diffusions):
+    count, start = len(diffusions), [1 / 2, 1]
+    print(f"Linear equation, {count} noises, conditional areas")
+    equation, studies = rs.LinearSDE(D[0], diffusions, calculus="stratonovich"), []
+    for order, fewest, most in ((0.5, 16, 2048), (1, 8, 128), (1.5, 4, 32)):
+        methods = [("neumann", order), ("magnus", order)]
+        results = study(equation, start, methods, fewest, most, 1024, areas="conditional")
+        print_ratios(results, f"magnus {order}", [f"neumann {order}"])
+        print_slopes(results)
+        studies.append(results)
+    draw(f"linear_{count}", studies)
+    lines = cost_line(studies[0], "magnus 0.5"), cost_line(studies[1], "magnus 1")
+    half, one = (np.mean(errors + times / 2) for times, errors in lines)
+    print(f"  At equal time, log10 of magnus 1's error minus magnus 0.5's is {one - half:.2f}")
+    return equation, start
+
+
+def intervals_and_sampled_areas(equation, start):
+    print("Linear equation, 2 noises, sampled areas")
+    methods = [("magnus", 1), ("magnus", 1.5)]
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+    conditional = study(equation, start, methods, 4, 32, 1024, areas="conditional")
+    rs.plot.convergence(conditional, left).set_title("90% confidence intervals")
+    sampled = study(equation, start, [*methods, "magnus-sharp"], 8, 512, 1024)
+    print_slopes(sampled)
+    for results in (conditional, sampled):
+        labels = [f"{scheme}, {results.areas}" for scheme in results.scheme.values]
+        rs.plot.work_precision(results.assign_coords(scheme=labels), right)
+    right.set_title("Conditional and sampled areas")
+    figure.savefig("paper_intervals.png", dpi=100)
+
+
+# Poles, and the failures of Runge-Kutta at them, are part of what is shown.
+warnings.simplefilter("ignore", rs.SolverWarning)
+riccati()
+two_noises = linear(D[1:])
+linear([*D[1:], THIRD_NOISE])
+intervals_and_sampled_areas(*two_noises)
