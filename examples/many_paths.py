@@ -11,4 +11,6 @@ mean, variance = dask.compute(lazy.mean("path"), lazy.var("path"))
 
 exact_mean = 100 * np.exp(0.03)
 print(f"Mean at t = 1:     {mean.sel(time=1):.3f}, exactly {exact_mean:.3f}")
-print(f"Variance at t = 1: {variance.sel(time=1):.1f}, exactly {exact_mean**2 * np.expm1(0.04):.1f}")
+print(
+    f"Variance at t = 1: {variance.sel(time=1):.1f}, exactly {exact_mean**2 * np.expm1(0.04):.1f}"
+)

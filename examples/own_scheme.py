@@ -15,7 +15,9 @@ def heun(t, h, y, integrals):
 
 
 methods = [("Heun", heun), ("magnus", 0.5), ("magnus-sharp", 1), ("magnus-sharp", 1.5)]
-steps = [8, 16, 32, 64]
-study = rs.compare(equation, [0.5, 1], (0, 1), methods=methods, steps=steps, paths=2000, seed=1)
+steps = [16, 32, 64, 128]
+study = rs.compare(
+    equation, [0.5, 1], (0, 1), methods=methods, steps=steps, paths=2000, seed=1, error="median"
+)
 print(study.error.to_pandas().assign(order=study.fitted_order))
 rs.plot.convergence(study).figure.savefig("own_scheme.png", dpi=100)

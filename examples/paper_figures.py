@@ -38,16 +38,16 @@ def print_ratios(results, scheme, others):
         print(f"  {int(error.steps)} steps: {other} has {ratio:.1f} times the error of {scheme}")
 
 
-def cost_line(results, scheme):
-    """Return log10 of the times and of the errors on the three finest grids."""
-    finest = results.sel(scheme=scheme).isel(steps=slice(-3, None))
-    return np.log10(finest.seconds.values), np.log10(finest.error.values)
+def height(results, cost):
+    """Return log10 K in error = K cost^(-1/2), from the three finest grids."""
+    return float(np.log10(results.error * cost**0.5)[-3:].mean())
 
 
 def print_slopes(results):
     for scheme in results.scheme.values:
         order = float(results.fitted_order.sel(scheme=scheme))
-        slope = np.polyfit(*cost_line(results, scheme), 1)[0]
+        finest = results.sel(scheme=scheme).isel(steps=slice(-4, None))
+        slope = np.polyfit(np.log(finest.seconds), np.log(finest.error), 1)[0]
         print(f"  {scheme}: order {order:.2f}, error falls as time^{slope:.2f}")
 
 
@@ -83,14 +83,17 @@ def linear(diffusions):
     equation, studies = rs.LinearSDE(D[0], diffusions, calculus="stratonovich"), []
     for order, fewest, most in ((0.5, 16, 2048), (1, 8, 128), (1.5, 4, 32)):
         methods = [("neumann", order), ("magnus", order)]
-        results = study(equation, start, methods, fewest, most, 1024, areas="conditional")
+        results = study(equation, start, methods, fewest, most, 4096, areas="conditional")
         print_ratios(results, f"magnus {order}", [f"neumann {order}"])
         print_slopes(results)
         studies.append(results)
     draw(f"linear_{count}", studies)
-    lines = cost_line(studies[0], "magnus 0.5"), cost_line(studies[1], "magnus 1")
-    half, one = (np.mean(errors + times / 2) for times, errors in lines)
-    print(f"  At equal time, log10 of magnus 1's error minus magnus 0.5's is {one - half:.2f}")
+    half, one = studies[0].sel(scheme="magnus 0.5"), studies[1].sel(scheme="magnus 1")
+    # The paper counts 68 flops for a step of order 1/2, and one for a sub-step of order 1.
+    costs = {"time": (half.seconds, one.seconds), "flops": (68 * half.steps, one.steps**2)}
+    for name, (half_cost, one_cost) in costs.items():
+        gap = height(one, one_cost) - height(half, half_cost)
+        print(f"  At equal {name}, log10 of magnus 1's error minus magnus 0.5's is {gap:.2f}")
     return equation, start
 
 
@@ -98,9 +101,9 @@ def intervals_and_sampled_areas(equation, start):
     print("Linear equation, 2 noises, sampled areas")
     methods = [("magnus", 1), ("magnus", 1.5)]
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-    conditional = study(equation, start, methods, 4, 32, 1024, areas="conditional")
+    conditional = study(equation, start, methods, 4, 32, 4096, areas="conditional")
     rs.plot.convergence(conditional, left).set_title("90% confidence intervals")
-    sampled = study(equation, start, [*methods, "magnus-sharp"], 8, 512, 1024)
+    sampled = study(equation, start, [*methods, "magnus-sharp"], 8, 512, 4096)
     print_slopes(sampled)
     for results in (conditional, sampled):
         labels = [f"{scheme}, {results.areas}" for scheme in results.scheme.values]

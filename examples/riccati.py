@@ -9,7 +9,9 @@ noises = [rs.RiccatiField(D=[[0, 1], [-0.5, -0.255]]), rs.RiccatiField(D=[[1, 1]
 equation = rs.RiccatiSDE(drift, noises)
 print(rs.analyze(equation))
 
-print("Solving. The first run compiles for some 15 s, and a few paths will meet a pole.", flush=True)
+print(
+    "Solving. The first run compiles for some 15 s, and a few paths will meet a pole.", flush=True
+)
 result = rs.solve(equation, np.eye(2), (0, 1), steps=128, paths=10_000, seed=1)
 
 print("\nQuantiles of u at t = 1:")

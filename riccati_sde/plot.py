@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import Formatter
 
 from ._inputs import Array, as_count
 
@@ -74,10 +75,8 @@ def convergence(study: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     ax = _error_lines(study, ax, "step_size", "step size")
     study = _with_schemes(study)
-    ends, orders = (
-        study["step_size"].values[[0, -1]],
-        np.round(2 * study["fitted_order"].values) / 2,
-    )
+    ends, fitted = study["step_size"].values[[0, -1]], (2 * study["fitted_order"]).round() / 2
+    orders = np.atleast_1d(study["order"].fillna(fitted))
     for order in np.unique(orders[orders > 0]):
         anchor = 0.5 * float(study["error"].isel(steps=-1, scheme=orders == order).min())
         guide = anchor * (ends / ends[-1]) ** order
@@ -96,6 +95,14 @@ def work_precision(study: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes, optional
     """
     return _error_lines(study, ax, "seconds", "seconds")
+
+
+class _ShortLabels(Formatter):
+    """Label the minor ticks at 2 and 5, where few powers of ten are in view."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        low, high = sorted(self.axis.get_view_interval()) if self.axis else (1, np.inf)
+        return f"{x:g}" if high < 40 * low and f"{x:.0e}"[0] in "25" else ""
 
 
 def _new_axes() -> Axes:
@@ -155,6 +162,6 @@ def _error_lines(study: xr.Dataset, ax: Axes | None, x: str, xlabel: str) -> Axe
         ax.vlines(row[x], row["error_low"], row["error_high"], color=line.get_color(), linewidth=1)
     ylabel = _MEASURES.get(study.attrs.get("measure", ""), "error")
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.xaxis.set_minor_formatter(_ShortLabels())
     ax.legend(fontsize="small")
     return ax

@@ -74,7 +74,10 @@ class Diffrax:
         layouts = [
             (jax.jit(batch), keys),
             (jax.pmap(batch), keys.reshape(CORES, -1)),
-            (jax.pmap(lambda k: jax.lax.map(one_path, k, batch_size=cached)), keys.reshape(CORES, -1)),
+            (
+                jax.pmap(lambda k: jax.lax.map(one_path, k, batch_size=cached)),
+                keys.reshape(CORES, -1),
+            ),
         ]
         return min(best_time(lambda f=f, k=k: f(k).block_until_ready(), 2) for f, k in layouts)
 
@@ -126,7 +129,9 @@ class Torchsde:
         return self._solve(problem, noise, W.shape[1])[..., None]
 
     def seconds(self, problem, steps, paths):
-        return best_time(lambda: self._solve(problem, _TorchNoise((paths, problem.noises)), steps), 2)
+        return best_time(
+            lambda: self._solve(problem, _TorchNoise((paths, problem.noises)), steps), 2
+        )
 
 
 class Sdeint:
@@ -137,7 +142,9 @@ class Sdeint:
     def _solve(self, problem, steps, **noise):
         drift, diffusions = problem.equation.drift, np.array(problem.equation.diffusions)
         fields = (lambda y, t: drift @ y), (lambda y, t: (diffusions @ y).T)
-        return sdeint.stratSRS2(*fields, problem.initial[:, 0], np.linspace(0, 1, steps + 1), **noise)[-1]
+        return sdeint.stratSRS2(
+            *fields, problem.initial[:, 0], np.linspace(0, 1, steps + 1), **noise
+        )[-1]
 
     def end(self, problem, W, H, A):
         J = W[..., :, None] * W[..., None, :] / 2 + A

@@ -44,7 +44,9 @@ class Track:
 
     def __init__(self, case, measure, paths, intervals=8192):
         self.case, self._measure = case, measure
-        self._dW = np.random.default_rng(0).normal(0, intervals**-0.5, (paths, intervals, case.noises))
+        self._dW = np.random.default_rng(0).normal(
+            0, intervals**-0.5, (paths, intervals, case.noises)
+        )
         W = np.pad(self._dW.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
         self._noise = rs.ObservedPath(np.linspace(0, 1, intervals + 1), W)
         self._reference = end_state(case, noise=self._noise, steps=intervals // 4)

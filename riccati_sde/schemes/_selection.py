@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._inputs import as_number, as_span, as_word
 from ..equations import LinearSDE, RiccatiSDE
 from ..equations._calculus import NotLiftableError
@@ -96,7 +98,21 @@ def _choose(system: System, order: float | None) -> tuple[str, str]:
         return "magnus", f"The Magnus exponential {accuracy}."
     if order == 0.5:
         return "magnus", "At order 1/2, Magnus is more accurate than Neumann and keeps invariants."
+    if order in (None, 1.5) and _series_ends_at_squares(system):
+        return "neumann", (
+            "Every product of three coefficients is zero, so Neumann takes the same step as "
+            "Magnus, and needs no exponential."
+        )
     return "magnus-sharp", (
-        "Of all the schemes, magnus-sharp gets the least error from the same noise, and it keeps "
-        "the solution's invariants."
+        "Magnus-sharp has the smallest leading error for this noise, and it keeps the solution's "
+        "invariants."
     )
+
+
+def _series_ends_at_squares(system: System) -> bool:
+    structure = system.structure
+    # Poles are found along the exponential, and the other cases gain too little to matter.
+    if structure.noise != "general" or structure.is_quadratic or system.varies or system.is_sparse:
+        return False
+    links = np.any(system.as_written(np.empty(0)), axis=0).astype(float)
+    return not (links @ (links @ links.sum(axis=1))).any()

@@ -75,8 +75,8 @@ def compare(
     xarray.Dataset
         Over (scheme, steps): `error`, its 90% confidence interval `error_low` and `error_high`,
         the `seconds` that all paths take with their noise but without compilation, and the number
-        of paths that `failed`. Over scheme: `fitted_order`. A failed path counts as an infinite
-        error in the median, and is left out of the other two.
+        of paths that `failed`. Over scheme: `fitted_order`, and the `order` that is claimed. A
+        failed path counts as an infinite error in the median, and is left out of the other two.
 
     Warns
     -----
@@ -117,6 +117,7 @@ def compare(
     )
     coords = {
         "scheme": np.array([entrant.label for entrant in entrants], object),
+        "order": ("scheme", [getattr(entrant.scheme, "order", np.nan) for entrant in entrants]),
         "steps": counts,
         "step_size": ("steps", (problem.span[1] - problem.span[0]) / np.array(counts)),
     }

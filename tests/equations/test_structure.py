@@ -109,3 +109,17 @@ def test_calculus_may_be_left_out_only_where_it_makes_no_difference():
 def test_an_order_that_the_method_does_not_reach_is_refused(method, order):
     with pytest.raises(ValueError, match="order must be one of"):
         rs.solve(LINEAR, Y0, (0, 1), steps=8, method=method, order=order)
+
+
+def test_auto_takes_neumann_only_where_it_is_the_magnus_step():
+    layer = np.arange(6) // 2
+    a = np.random.default_rng(3).normal(0, 0.5, (3, 6, 6)) * (layer[:, None] < layer)
+    nilpotent = rs.LinearSDE(a[0], a[1:], calculus="ito")
+    options = {"steps": 3, "paths": 20, "seed": 1}
+    chosen = rs.solve(nilpotent, np.eye(6), (0, 1), **options)
+    assert chosen.method == "neumann" and "product of three" in chosen.reason
+    magnus = rs.solve(nilpotent, np.eye(6), (0, 1), method="magnus", **options)
+    np.testing.assert_allclose(chosen.y, magnus.y, atol=1e-14)
+    assert rs.solve(nilpotent, np.eye(6), (0, 1), order=1, **options).method == "magnus-sharp"
+    a[0, 0, 1] = 1e-9
+    assert rs.analyze(rs.LinearSDE(a[0], a[1:], calculus="ito")).method == "magnus-sharp"
