@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 import riccati_sde as rs
+from riccati_sde.schemes._methods import METHODS
 
 Field = rs.RiccatiField
 
@@ -21,17 +22,8 @@ LINEAR = rs.LinearSDE(D0, [D1, D2], calculus="stratonovich")
 PRICE = rs.LinearSDE(0.03, [0.2], calculus="ito")
 TANGENT = rs.RiccatiSDE(Field(A=np.eye(2), D=np.eye(2)))
 
-SERIES_SCHEMES = [
-    ("magnus", 0.5),
-    ("magnus", 1),
-    ("magnus", 1.5),
-    ("magnus-sharp", 1),
-    ("magnus-sharp", 1.5),
-    ("neumann", 0.5),
-    ("neumann", 1),
-    ("neumann", 1.5),
-]
-SCHEMES = [*SERIES_SCHEMES, ("runge-kutta", 0.5), ("runge-kutta", 1), ("runge-kutta", 1.5)]
+SCHEMES = [(name, order) for name, m in METHODS.items() for order in m.orders["general"]]
+SERIES_SCHEMES = [(name, order) for name, order in SCHEMES if METHODS[name].terms]
 
 
 def quietly(function, *args, **options):
