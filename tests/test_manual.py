@@ -82,7 +82,7 @@ def test_public_name_is_documented_with_all_its_arguments(module, name):
     assert name in page
     if inspect.isclass(value) and issubclass(value, Exception):
         return
-    listed = re.search(rf"(?:`|    ){name}\((.*?)\)(?:`|\n)", page, re.S)[1]
+    listed = " ".join(re.findall(rf"(?:`|    ){name}\((.*?)\)(?:`|\n)", page, re.S))
     for argument in inspect.signature(value).parameters.values():
         if argument.kind != argument.VAR_KEYWORD:
             assert re.search(rf"\b{argument.name}\b", page if "..." in listed else listed)
