@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from .._inputs import Array
 from ..equations._matrices import Matrix
-from ..kernels._series import Basis
+from ..kernels._assembly import GROUP, Basis
 from ..kernels._small import UNROLLED_SIZES
 from ..noise._integrals import Integral, Monomial
 from ..schemes._step import Term
@@ -92,17 +92,33 @@ def lay_out(
     norms = _norm_bounds(terms, rows, cols, values, size, sparse_rows is None)
 
     pattern = np.arange(size * size) if size in UNROLLED_SIZES else np.unique(places)
-    order = np.argsort(places, kind="stable")
-    basis = Basis(
-        row_starts=np.searchsorted(pattern, np.arange(size + 1) * size),
-        columns=pattern % size,
-        entry_starts=np.searchsorted(places[order], np.append(pattern, size * size)),
-        terms=terms[order],
-        values=np.ascontiguousarray(values[:, order]),
-        norms=norms,
-        scale=scale,
-    )
+    row_starts = np.searchsorted(pattern, np.arange(size + 1) * size)
+    groups = _in_groups(np.searchsorted(pattern, places), terms, values, len(pattern))
+    basis = Basis(row_starts, pattern % size, *groups, norms, scale)
     return basis, pattern, float((norms @ weights).max())
+
+
+def _in_groups(
+    entries: Array, terms: Array, values: Array, count: int
+) -> tuple[Array, Array, Array, Array]:
+    """Return `targets`, `group_starts`, `terms` and `values` of a Basis with `count` entries."""
+    # Entries with equally many terms mostly have the same ones, so few zeros are stored.
+    order = np.argsort(np.bincount(entries, minlength=count), kind="stable")
+    targets = np.append(order, np.full(-count % GROUP, count)).reshape(-1, GROUP)
+    group, member = np.divmod(np.argsort(order)[entries], GROUP)
+    weights = int(terms[-1]) + 1
+    keys, position = np.unique(group * weights + terms, return_inverse=True)
+    table = np.zeros((len(values), GROUP * len(keys)))
+    table[:, GROUP * position + member] = values
+    starts = np.searchsorted(keys, np.arange(len(targets) + 1) * weights)
+    return targets, starts, keys % weights, table
+
+
+def mixing_matrix(basis: Basis) -> sparse.csr_array:
+    """Return the map from the weights to the entries of M, for the first step."""
+    entries = basis.targets.repeat(np.diff(basis.group_starts), axis=0).ravel()
+    shape = len(basis.columns) + 1, basis.norms.shape[1]
+    return sparse.csr_array((basis.values[0], (entries, basis.terms.repeat(GROUP))), shape)[:-1]
 
 
 def _balance(places: Array, sizes: Array, size: int, sparse_rows: int | None) -> Array:

@@ -32,7 +32,12 @@ class PoleLog:
 
     def add(self, events: Array, pattern: Array, size: int, exponentiates: bool) -> None:
         """Take rows of the kernel's events, with paths and steps numbered as in the whole run."""
-        header, entries, frames = np.split(events, [EVENT_HEADER, EVENT_HEADER + len(pattern)], 1)
+        split = EVENT_HEADER + len(pattern)
+        header, entries, frames = (
+            events[:, :EVENT_HEADER],
+            events[:, EVENT_HEADER:split],
+            events[:, split:],
+        )
         M = np.zeros((len(events), size * size))
         M[:, pattern] = entries
         frames = frames.reshape(len(events), -1, size).swapaxes(1, 2)

@@ -110,7 +110,9 @@ class Run:
         if self._job.stepper.runs_python:
             wanted = _PYTHON_BLOCKS
         affordable = _TILE_VECTORS / self._vectors_per_step(plan, saved_share=1.0)
-        return max(1, min(int(min(wanted, affordable)), -(-len(self._blocks) // threads)))
+        # Each thread gets equally many batches, so that none waits at the end.
+        rounds = math.ceil(len(self._blocks) / threads / max(1, min(wanted, affordable)))
+        return -(-len(self._blocks) // (threads * rounds))
 
     def _vectors_per_step(self, plan: Plan, saved_share: float) -> float:
         state = 4 * math.prod(self._job.initial.shape)

@@ -14,7 +14,7 @@ from ..kernels._weights import tabulate
 from ..noise._grid import NoiseGrid
 from ..schemes._methods import Method
 from ..schemes._step import sample_step
-from ._basis import collect, lay_out
+from ._basis import Element, collect, lay_out, mixing_matrix
 from ._krylov import exponential_action
 from ._polynomials import tabulate_polynomials
 from ._resolution import explicit_doubt, magnus_doubt
@@ -30,7 +30,7 @@ from ._stepper import (
 )
 
 _KRYLOV_FROM_NORM = 50.0
-_BLAS_FROM_SIZE = 24
+_BLAS_FROM_SIZE = 20
 _FORM_EXPONENTIAL_UP_TO = 512
 _LARGEST_RICCATI_NORM = 1e9
 _DEGREES = np.arange(MAX_DEGREE + 1)
@@ -86,7 +86,7 @@ class _SeriesPlan(Plan):
         )
         sparse_rows = stepper.rows if system.is_sparse else None
         self._basis, self._pattern, norm = lay_out(elements, size, np.max(step.h), sparse_rows)
-        self._rule = self._choose_rule(stepper)
+        self._rule = self._choose_rule(stepper, elements)
         if system.is_riccati and method.exponentiates and norm > _LARGEST_RICCATI_NORM:
             raise ValueError(
                 f"One step spans {norm:.1e} time constants of this Riccati equation, and each "
@@ -102,13 +102,14 @@ class _SeriesPlan(Plan):
         self._by_blas = not system.is_sparse and size >= _BLAS_FROM_SIZE and 2 * entries > size**2
         self._by_blas &= stepper.cols >= 4
         products = 12 * max(1.0, min(norm, 1e4)) if method.exponentiates else 1
-        operations = 50 + len(self._basis.terms) + entries * stepper.cols * products
+        operations = 50 + self._basis.values.shape[1] + entries * stepper.cols * products
         self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND
 
-    def _choose_rule(self, stepper: SeriesStepper) -> kernel.Rule:
+    def _choose_rule(self, stepper: SeriesStepper, elements: list[Element]) -> kernel.Rule:
         kind, basis = kernel.LINEAR, self._basis
         if stepper.system.is_riccati:
-            rows, cols = np.divmod(self._pattern[np.diff(basis.entry_starts) > 0], stepper.size)
+            places = np.concatenate([[0], *(element.places for element in elements)])
+            rows, cols = np.divmod(places, stepper.size)
             is_quadratic = ((rows >= stepper.rows) & (cols < stepper.rows)).any()
             kind = kernel.QUADRATIC if is_quadratic else kernel.TWO_SIDED
         if not self._exponentiates:
@@ -136,7 +137,7 @@ class _SeriesPlan(Plan):
 
         _, cols, size, _ = batch.state.shape
         work = empty_blocks(kernel.work_size(self._polynomials, basis, self._rule, cols))
-        blas_work = np.zeros((4, max(size, cols), size)) if self._by_blas else None
+        blas_work = np.zeros((6, max(size, cols), size)) if self._by_blas else None
         width = kernel.EVENT_HEADER + len(self._pattern) + size * cols
         room = max(LANES, (1 << 16) // width) if self._rule.kind == kernel.QUADRATIC else 0
         before, live = (
@@ -165,8 +166,7 @@ class _SeriesPlan(Plan):
         basis, count, size = self._basis, self._polynomials.weights, len(self._basis.scale)
         weights = empty_blocks(*integrals.shape[:2], count)
         tabulate(self._polynomials, integrals, weights)
-        shape = len(self._pattern), count
-        mixing = sparse.csr_array((basis.values[0], basis.terms, basis.entry_starts), shape=shape)
+        mixing = mixing_matrix(basis)
         snapshots[...] = 0
         for path in range(batch.live.start, batch.live.stop):
             block, lane = divmod(path, LANES)

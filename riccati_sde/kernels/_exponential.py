@@ -73,23 +73,31 @@ def apply_in_lanes(
 def apply_by_blas(
     M: Operator, degree: int, cols: int, y: Pointer, out: Pointer, lane: int, work: Array
 ) -> None:
-    """The same for one lane. `work` has shape (4, n, size), and its zeros in M are kept."""
-    p = M.size
-    transposed, source, target = work[0, :p], work[1, :cols], work[2, :cols]
-    matrix, start, entries = scalars_of(transposed), scalars_of(work[3]), scalars_of(M.entries)
+    """The same for one lane. `work` has shape (6, n, size), and its zeros in M are kept."""
+    p, count = M.size, M.size * cols
+    transposed, square = work[0, :p], work[1, :p]
+    start, once, source, target = work[2, :cols], work[3, :cols], work[4, :cols], work[5, :cols]
+    matrix, entries = scalars_of(transposed), scalars_of(M.entries)
     for row in range(p):
         for e in range(M.row_starts[row], M.row_starts[row + 1]):
             matrix[M.columns[e] * p + row] = entries[e * LANES + lane]
-    for n in range(p * cols):
-        start[n] = scalars_of(y)[n * LANES + lane]
-        scalars_of(source)[n] = start[n] * TAYLOR[degree]
-    for k in range(degree - 1, -1, -1):
-        np.dot(source, transposed, target)
-        product, following, c = scalars_of(target), scalars_of(source), TAYLOR[k]
-        for n in range(p * cols):
-            following[n] = product[n] + c * start[n]
-    for n in range(p * cols):
-        scalars_of(out)[n * LANES + lane] = scalars_of(source)[n]
+    y0, y1, z, product = scalars_of(start), scalars_of(once), scalars_of(source), scalars_of(target)
+    for n in range(count):
+        y0[n], product[n] = scalars_of(y)[n * LANES + lane], 0.0
+    # Horner's rule in M^2 halves the products with a wide state, for the price of forming M^2.
+    in_squares = cols * (degree // 2) > p
+    if in_squares:
+        np.dot(transposed, transposed, square)
+        np.dot(start, transposed, once)
+    factor, stride = (square, 2) if in_squares else (transposed, 1)
+    for k in range(degree - degree % stride, -1, -stride):
+        even, odd = TAYLOR[k], TAYLOR[k + 1] if in_squares else 0.0
+        for n in range(count):
+            z[n] = product[n] + even * y0[n] + (odd * y1[n] if in_squares else 0.0)
+        if k > 0:
+            np.dot(source, factor, target)
+    for n in range(count):
+        scalars_of(out)[n * LANES + lane] = z[n]
 
 
 @routine

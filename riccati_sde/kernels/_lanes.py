@@ -1,7 +1,8 @@
 """A vector type for numba that holds one number for each path of a block.
 
 numba's own vectoriser gives up on short loops of run-time length. These types are plain LLVM
-vectors, which LLVM splits into whatever registers the processor has.
+vectors, which LLVM splits into whatever registers the processor has. Code that holds many values
+at once works on parts: as many lanes as fit in one register.
 """
 
 import operator
@@ -9,8 +10,8 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ._blocks import LANES
@@ -20,6 +21,8 @@ Lanes: TypeAlias = Any
 Pointer: TypeAlias = Any
 
 _INDEX = ir.IntType(32)
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+PART = 8 if "+avx512f" in _FEATURES else 4
 
 
 class _Register(types.Type):
@@ -37,7 +40,11 @@ class _RegisterModel(models.PrimitiveModel):
 _reals = _Register("reals", ir.VectorType(ir.DoubleType(), LANES), types.float64)
 _words = _Register("words", ir.VectorType(ir.IntType(64), LANES), types.uint64)
 _mask = _Register("mask", ir.VectorType(ir.IntType(1), LANES))
+_part = _Register("part", ir.VectorType(ir.DoubleType(), PART), types.float64)
+# Both pointers move by whole vectors.
 _pointer = _Register("pointer", _reals.machine_type.as_pointer())
+_part_pointer = _Register("part_pointer", _pointer.machine_type)
+_POINTEES = {_pointer: _reals, _part_pointer: _part}
 
 
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: _Register) -> Any:
@@ -45,7 +52,7 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: _Regis
         return value
     value = context.cast(builder, value, kind, vector.scalar)
     first = builder.insert_element(vector.machine_type(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, len(first.type))(None))
 
 
 def _define_binary(
@@ -76,15 +83,18 @@ def _define_binary(
                 lower_builtin(operation, *sides)(lower)
 
 
-def _fused(name: str) -> Callable[..., Any]:
+def _fused(name: str) -> dict[_Register, Callable[..., Any]]:
     # "contract" allows multiply-add and nothing else, so NaN and inf keep their meaning.
-    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, name)(a, b, flags=("contract",))
+
+    return {_reals: emit, _part: emit}
 
 
 _Builder = ir.IRBuilder
-_define_binary([operator.add, operator.iadd], {_reals: _fused("fadd"), _words: _Builder.add})
-_define_binary([operator.sub, operator.isub], {_reals: _fused("fsub"), _words: _Builder.sub})
-_define_binary([operator.mul, operator.imul], {_reals: _fused("fmul"), _words: _Builder.mul})
+_define_binary([operator.add, operator.iadd], {**_fused("fadd"), _words: _Builder.add})
+_define_binary([operator.sub, operator.isub], {**_fused("fsub"), _words: _Builder.sub})
+_define_binary([operator.mul, operator.imul], {**_fused("fmul"), _words: _Builder.mul})
 _define_binary([operator.truediv], {_reals: _Builder.fdiv})
 _define_binary([operator.xor], {_words: _Builder.xor})
 _define_binary([operator.and_], {_words: _Builder.and_})
@@ -94,31 +104,37 @@ _define_binary([operator.rshift], {_words: _Builder.lshr})
 _define_binary([operator.gt], {_reals: lambda ir_, a, b: ir_.fcmp_ordered(">", a, b)}, _mask)
 
 
-def _is_lane_index(pointer: Any, index: Any) -> bool:
-    return pointer == _pointer and isinstance(index, types.Integer)
+def _pointee(pointer: Any, index: Any) -> Any:
+    return _POINTEES.get(pointer) if isinstance(index, types.Integer) else None
 
 
 def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(values[0], [context.cast(builder, values[1], signature.args[1], types.intp)])
 
 
-type_callable(operator.add)(lambda _: lambda p, i: _pointer if _is_lane_index(p, i) else None)
-type_callable(operator.getitem)(lambda _: lambda p, i: _reals if _is_lane_index(p, i) else None)
-type_callable(operator.setitem)(
-    lambda _: lambda p, i, value: types.none if _is_lane_index(p, i) and value == _reals else None
-)
-lower_builtin(operator.add, _pointer, types.Integer)(_element)
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = _POINTEES[signature.args[0]].machine_type.as_pointer()
+    return builder.bitcast(_element(context, builder, signature, values), kind)
 
 
-@lower_builtin(operator.getitem, _pointer, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_element(context, builder, signature, values), align=8)
+    return builder.load(_address(context, builder, signature, values), align=8)
 
 
-@lower_builtin(operator.setitem, _pointer, types.Integer, _reals)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[2], _element(context, builder, signature, values), align=8)
+    builder.store(values[2], _address(context, builder, signature, values), align=8)
     return context.get_dummy_value()
+
+
+type_callable(operator.add)(lambda _: lambda p, i: p if _pointee(p, i) else None)
+type_callable(operator.getitem)(lambda _: _pointee)
+type_callable(operator.setitem)(
+    lambda _: lambda p, i, value: types.none if _pointee(p, i) == value else None
+)
+for _kind, _value in _POINTEES.items():
+    lower_builtin(operator.add, _kind, types.Integer)(_element)
+    lower_builtin(operator.getitem, _kind, types.Integer)(_load)
+    lower_builtin(operator.setitem, _kind, types.Integer, _value)(_store)
 
 
 def _data(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -140,6 +156,28 @@ def scalars_of(_: Any, source: Any) -> Any:
     if source == _pointer:
         return types.CPointer(types.float64)(source), _data
     return (types.CPointer(source.dtype)(source), _data) if source.layout == "C" else None
+
+
+@intrinsic
+def part_of(_: Any, pointer: Any, lane: Any) -> Any:
+    """Point at the parts that begin at `lane`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scalars = builder.bitcast(values[0], ir.DoubleType().as_pointer())
+        return builder.bitcast(builder.gep(scalars, [values[1]]), values[0].type)
+
+    return _part_pointer(_pointer, types.intp), emit
+
+
+@intrinsic
+def reload(_: Any) -> Any:
+    """Make LLVM read memory again, where it would copy all that it has read to the stack."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.fence("seq_cst", "singlethread")
+        return context.get_dummy_value()
+
+    return types.none(), emit
 
 
 @intrinsic
@@ -166,6 +204,12 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def splat_part(_: Any, value: Any) -> Any:
+    """Put one number in every lane of a part."""
+    return _part(value), lambda c, b, s, values: _broadcast(c, b, values[0], value, _part)
+
+
+@intrinsic
 def lane_numbers(_: Any) -> Any:
     """The words 0, 1, 2, ..."""
     return _words(), lambda *_: _words.machine_type(list(range(LANES)))
@@ -183,15 +227,30 @@ def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     return _reals(_mask, _reals, _reals), lambda c, builder, s, values: builder.select(*values)
 
 
+def _call(builder: Any, name: str, result: Any, value: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+
 def _llvm_function(name: str, result: Any, argument: _Register) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(context.get_value_type(result), [argument.machine_type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        return _call(builder, name, context.get_value_type(result), values[0])
 
     return intrinsic(lambda _, vector: (result(argument), emit))
 
 
 square_root = _llvm_function(f"llvm.sqrt.v{LANES}f64", _reals, _reals)
 magnitude = _llvm_function(f"llvm.fabs.v{LANES}f64", _reals, _reals)
-largest = _llvm_function(f"llvm.vector.reduce.fmax.v{LANES}f64", types.float64, _reals)
 every = _llvm_function(f"llvm.vector.reduce.and.v{LANES}i1", types.boolean, _mask)
+
+
+@intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    """The maximum of numbers that are not negative, or NaN. Their bits are quicker to compare."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], _words.machine_type)
+        most = _call(builder, f"llvm.vector.reduce.umax.v{LANES}i64", bits.type.element, bits)
+        return builder.bitcast(most, ir.DoubleType())
+
+    return types.float64(_reals), emit

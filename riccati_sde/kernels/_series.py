@@ -4,23 +4,20 @@ import math
 from typing import NamedTuple
 
 from .._inputs import Array
+from ._assembly import Basis, assemble
 from ._blocks import LANES
 from ._chen import clear
 from ._compile import inlined, kernel, routine
 from ._exponential import Operator, apply_by_blas, apply_in_lanes, degree_for, multiply
 from ._frames import clearance, divide, orthonormalise
 from ._lanes import (
-    Lanes,
     Pointer,
     every,
     is_set,
     lanes_of,
     largest,
-    magnitude,
     scalars_of,
     splat,
-    square_root,
-    where,
 )
 from ._weights import Polynomials, evaluate, row_for
 
@@ -29,22 +26,6 @@ EVENT_HEADER = 4  # path, step, and the start and length of the sub-step as shar
 
 # Between renormalisations, the condition number of a frame grows by exp(2 * strain) at most.
 _MAX_STRAIN = 2.0
-
-
-class Basis(NamedTuple):
-    """The matrices of a scheme on their joint pattern, in compressed rows, and balanced.
-
-    Entry e of M is the sum over n in entry_starts[e:e+2] of values[step, n] * weight[terms[n]].
-    `norms` bounds each matrix's 2-norm. Row i of the state is divided by scale[i].
-    """
-
-    row_starts: Array
-    columns: Array
-    entry_starts: Array
-    terms: Array
-    values: Array
-    norms: Array
-    scale: Array
 
 
 class Rule(NamedTuple):
@@ -57,24 +38,6 @@ class Rule(NamedTuple):
 
 
 @inlined
-def _assemble(basis: Basis, step: int, count: int, weights: Pointer, entries: Pointer) -> Lanes:
-    """Form M, and return a bound on its norm."""
-    starts, terms = scalars_of(basis.entry_starts), scalars_of(basis.terms)
-    values, norms = row_for(basis.values, step), row_for(basis.norms, step)
-    squares, triangle = splat(0.0), splat(0.0)
-    for e in range(len(basis.columns)):
-        total = splat(0.0)
-        for n in range(starts[e], starts[e + 1]):
-            total += values[n] * weights[terms[n]]
-        entries[e] = total
-        squares += total * total
-    for k in range(count):
-        triangle += norms[k] * magnitude(weights[k])
-    frobenius = square_root(squares)
-    return where(triangle > frobenius, frobenius, triangle)
-
-
-@routine
 def _apply(
     M: Operator,
     reach: Pointer,
@@ -85,13 +48,16 @@ def _apply(
     blas_work: Array | None,
 ) -> None:
     y, out, spare = buffers
-    degree = degree_for(reach, norm)
     if blas_work is None:
-        apply_in_lanes(M, degree, cols, y, out, spare)
+        apply_in_lanes(M, degree_for(reach, norm), cols, y, out, spare)
     else:
         for n in range(M.size * cols):
             out[n] = y[n]
+        bounds = M.entries + M.row_starts[M.size]
         for lane in range(max(live[0], 0), min(live[1], LANES)):
+            degree = degree_for(
+                reach, norm * math.sqrt(scalars_of(bounds)[lane] / largest(bounds[0]))
+            )
             apply_by_blas(M, degree, cols, y, out, lane, blas_work)
 
 
@@ -140,7 +106,8 @@ def advance(
     y, following, spare = lanes_of(work), lanes_of(work) + size, lanes_of(work) + 2 * size
     weights = spare + room
     entries = weights + polynomials.weights
-    E, E_spare = entries + entry_count, entries + (entry_count + room)
+    E = entries + (entry_count + 1)
+    E_spare = E + room
     M = Operator(p, scalars_of(basis.row_starts), scalars_of(basis.columns), entries)
     scale, reach = scalars_of(basis.scale), scalars_of(rule.reach)
     for block in range(blocks):
@@ -149,7 +116,7 @@ def advance(
         for step in range(steps):
             row = lanes_of(integrals) + (block * steps + step) * width
             evaluate(polynomials, step, row, weights)
-            norm = largest(_assemble(basis, step, polynomials.weights, weights, entries))
+            norm = assemble(basis, step, weights, entries)
             pieces, formed = 1, False
             if not norm < 1e300:
                 for n in range(size):
@@ -212,4 +179,4 @@ def advance(
 def work_size(polynomials: Polynomials, basis: Basis, rule: Rule, cols: int) -> int:
     p = len(basis.scale)
     room = 3 * p * max(p, cols) if rule.may_form_exponential else p * cols
-    return 2 * p * cols + room + polynomials.weights + len(basis.columns)
+    return 2 * p * cols + room + polynomials.weights + len(basis.columns) + 1

@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
+from ._blocks import LANES
 from ._compile import inlined
-from ._lanes import Lanes, Pointer, splat
+from ._lanes import PART, Lanes, Pointer, part_of, reload, scalars_of, splat, splat_part
 
-MAX_DEGREE = 150
+MAX_DEGREE = 151
 UNROLLED_SIZES = (2, 4)
 TAYLOR = np.array([1 / math.factorial(k) for k in range(MAX_DEGREE + 1)])
 
@@ -63,19 +64,31 @@ def _multiply_add(M: Pointer, z: tuple[Lanes, ...], c: Lanes, y: Pointer) -> tup
 
 
 @inlined
-def apply_4x4(M: Pointer, degree: int, cols: int, y: Pointer, out: Pointer) -> None:
+def _apply_4x4_to_part(M: Pointer, degree: int, cols: int, y: Pointer, out: Pointer) -> None:
     if degree == 1:
         for n in range(0, 4 * cols, 4):
-            z = _multiply_add(M, (y[n], y[n + 1], y[n + 2], y[n + 3]), splat(1.0), y + n)
+            z = _multiply_add(M, (y[n], y[n + 1], y[n + 2], y[n + 3]), splat_part(1.0), y + n)
             out[n], out[n + 1], out[n + 2], out[n + 3] = z
         return
     e1, e2, e3, e4 = _principal_minor_sums(M)
-    top = max(degree, 3)
-    c0, c1 = splat(TAYLOR[top - 3]), splat(TAYLOR[top - 2])
-    c2, c3 = splat(TAYLOR[top - 1]), splat(TAYLOR[top])
-    for k in range(top - 4, -1, -1):
-        c0, c1, c2, c3 = TAYLOR[k] - c3 * e4, c0 + c3 * e3, c1 - c3 * e2, c2 + c3 * e1
+    taylor, k = scalars_of(TAYLOR), degree & ~3  # Rounding the degree up steadies the branch.
+    c0, c1 = splat_part(taylor[k]), splat_part(taylor[k + 1])
+    c2, c3 = splat_part(taylor[k + 2]), splat_part(taylor[k + 3])
+    while k > 0:
+        k -= 4
+        for j in range(3, -1, -1):
+            c0, c1, c2, c3 = taylor[k + j] - c3 * e4, c0 + c3 * e3, c1 - c3 * e2, c2 + c3 * e1
     for n in range(0, 4 * cols, 4):
+        reload()
         z = c3 * y[n], c3 * y[n + 1], c3 * y[n + 2], c3 * y[n + 3]
-        z = _multiply_add(M, _multiply_add(M, z, c2, y + n), c1, y + n)
+        z = _multiply_add(M, z, c2, y + n)
+        reload()
+        z = _multiply_add(M, z, c1, y + n)
+        reload()
         out[n], out[n + 1], out[n + 2], out[n + 3] = _multiply_add(M, z, c0, y + n)
+
+
+@inlined
+def apply_4x4(M: Pointer, degree: int, cols: int, y: Pointer, out: Pointer) -> None:
+    for lane in range(0, LANES, PART):
+        _apply_4x4_to_part(part_of(M, lane), degree, cols, part_of(y, lane), part_of(out, lane))
