@@ -63,8 +63,3 @@ def run() -> list[Row]:
         ),
     }
     return rows + [Row(case, f"{best_time(f, repeats=1):.2f} s") for case, f in others.items()]
-
-
-if __name__ == "__main__":
-    for row in run():
-        print(f"{row.case:52}{row.measured:>8}  {row.target}")

@@ -114,8 +114,3 @@ def factor_rows():
     seconds = best_time(lambda: rs.lq.finite_horizon(plant, np.eye(2), 1, (0, 2), factor=factor))
     case = "finite_horizon, 2 states, A driven by a correlated factor"
     return [Row(case, f"{seconds:.2f} s", "under 5 s", bool(seconds < 5))]
-
-
-if __name__ == "__main__":
-    for row in run():
-        print(*row, sep=" | ")

@@ -39,8 +39,11 @@ def _elementwise_product(a, b):
 
 
 class Diffrax:
-    def __init__(self, solver, order):
-        self.name, self.order, self._solver = f"diffrax {solver}", order, getattr(diffrax, solver)()
+    """With `on_devices`, pmap spreads the paths over the cores; otherwise XLA's threads do."""
+
+    def __init__(self, solver, order, on_devices=True):
+        self.name = f"diffrax {solver}, {'pmap' if on_devices else 'jit'}"
+        self.order, self._solver, self._on_devices = order, getattr(diffrax, solver)(), on_devices
 
     def _solve(self, problem, noise, steps):
         product = _elementwise_product if len(problem.initial) <= 4 else jnp.matmul
@@ -69,17 +72,14 @@ class Diffrax:
             return self._solve(problem, noise, steps)
 
         keys, batch = jax.random.split(jax.random.key(0), paths), jax.vmap(one_path)
-        # XLA's own threads, a device for each core, and that with batches that fit the cache.
+        if not self._on_devices:
+            solve = jax.jit(batch)
+            return best_time(lambda: solve(keys).block_until_ready())
+        # A device for each core, with all its paths at once or in batches that fit the cache.
         cached = min(paths // CORES, max(8, 4096 // problem.initial.size))
-        layouts = [
-            (jax.jit(batch), keys),
-            (jax.pmap(batch), keys.reshape(CORES, -1)),
-            (
-                jax.pmap(lambda k: jax.lax.map(one_path, k, batch_size=cached)),
-                keys.reshape(CORES, -1),
-            ),
-        ]
-        return min(best_time(lambda f=f, k=k: f(k).block_until_ready(), 2) for f, k in layouts)
+        layouts = jax.pmap(batch), jax.pmap(lambda k: jax.lax.map(one_path, k, batch_size=cached))
+        keys = keys.reshape(CORES, -1)
+        return min(best_time(lambda f=f: f(keys).block_until_ready()) for f in layouts)
 
 
 class _TorchEquation:

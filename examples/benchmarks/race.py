@@ -2,9 +2,10 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
-from timing import best_time
+from timing import Row, best_time
 
 import riccati_sde as rs
 
@@ -22,9 +23,27 @@ class Ours:
         self.name += f", {areas} areas" * (areas != "sampled")
         self.order, self.scheme, self.areas = order, {"method": method, "order": order}, areas
 
-    def seconds(self, case, steps, paths, **options):
+    def seconds(self, case, steps, paths):
         noise = rs.Brownian(case.noises, (0, 1), steps, paths=paths, seed=1, areas=self.areas)
-        return best_time(lambda: end_state(case, noise=noise, **self.scheme, **options), 5)
+        return best_time(lambda: end_state(case, noise=noise, **self.scheme), 9)
+
+
+class Finish(NamedTuple):
+    seconds: float
+    name: str
+    steps: int
+    is_extrapolated: bool
+
+    def row(self):
+        note = ", extrapolated" * self.is_extrapolated
+        return Row(f"- {self.name}", f"{self.seconds:.3g} s, {self.steps:,} steps{note}")
+
+
+def verdict(case, ours, others, target):
+    best = min(others)
+    ratio = best.seconds / ours.seconds
+    measured = f"{ratio:.3g} times faster than {best.name}"
+    return Row(case, measured, f"{target} times", bool(ratio >= target))
 
 
 def median_error(errors, sizes):
@@ -56,15 +75,22 @@ class Track:
             end = end_state(self.case, noise=self._noise, steps=steps, **runner.scheme)
         else:
             end = runner.end(self.case, *self._integrals(steps))
-        norms = (np.linalg.norm(a, axis=(1, 2)) for a in (end - self._reference, self._reference))
-        return self._measure(*norms)
+        with np.errstate(over="ignore"):  # Direct schemes overflow at poles.
+            errors = np.linalg.norm(end - self._reference, axis=(1, 2))
+        return self._measure(errors, np.linalg.norm(self._reference, axis=(1, 2)))
 
-    def steps_for(self, runner, target, most=512):
-        """Double the steps until the error is met, and finish along the scheme's order."""
-        steps = 16
+    def race(self, runner, target, paths, most=512):
+        """Double the steps until the error is near the target, and finish along the order.
+
+        Beyond `most` steps, the error and the time are both extrapolated.
+        """
+        steps = 8
         while (error := self.error(runner, steps)) > 1.7 * target and steps < most:
             steps *= 2
-        return math.ceil(steps * (error / target) ** (1 / runner.order))
+        steps = math.ceil(steps * (error / target) ** (1 / runner.order))
+        timed = steps if steps < 2 * most else most
+        seconds = runner.seconds(self.case, timed, paths) * steps / timed
+        return Finish(seconds, runner.name, steps, timed < steps)
 
     def _integrals(self, steps):
         dW = self._dW.reshape(len(self._dW), steps, -1, self.case.noises)

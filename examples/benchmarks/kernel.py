@@ -1,0 +1,90 @@
+"""Where the time of the paper's Riccati example goes, against the processor's limit."""
+
+import time
+from unittest import mock
+
+import numpy as np
+from cases import paper_riccati
+from numba import njit
+from race import end_state
+from timing import Row, best_time
+
+import riccati_sde as rs
+from riccati_sde.kernels import _series
+from riccati_sde.kernels._lanes import LANES, PART, lanes_of, part_of
+from riccati_sde.noise import _brownian
+
+STEPS, PATHS = 107, 32_768
+# Multiply-adds in one step of one path, counted in the kernel's source at a Taylor degree of 15:
+# the weights and M, its norm, the characteristic polynomial, the remainder, the two columns of
+# the frame, and the test for poles.
+OPERATIONS = 68 + 24 + 57 + 48 + 128 + 16
+
+
+def run() -> list[Row]:
+    case = paper_riccati()
+
+    def solve(threads):
+        return end_state(case, steps=STEPS, paths=PATHS, seed=1, threads=threads)
+
+    # In turns, so that a slow spell of the machine hits both alike.
+    one, two = np.min([[best_time(lambda n=n: solve(n), 1) for n in (1, 2)] for _ in range(9)], 0)
+    single = best_time(lambda: rs.solve(case.equation, case.initial, (0, 1), steps=1000), 50)
+    stepping, noise = (
+        min(time_inside(module, name, lambda: solve(1)) for _ in range(9))
+        for module, name in ((_series, "advance"), (_brownian, "brownian_integrals"))
+    )
+    rate, peak = OPERATIONS * STEPS * PATHS / stepping, multiply_adds_per_second()
+    stepping, noise, total = (1e9 * t / (STEPS * PATHS) for t in (stepping, noise, one))
+    return [
+        Row("One path of 1,000 steps", f"{1e3 * single:.1f} ms", "under 3 ms", single < 3e-3),
+        Row("Two threads against one", f"{one / two:.2f} times", "1.7 times", one >= 1.7 * two),
+        Row(
+            "One step of one path, on one core",
+            f"{total:.1f} ns: stepping {stepping:.1f}, noise {noise:.1f}, "
+            f"the rest {total - stepping - noise:.1f}",
+        ),
+        Row(
+            "Multiply-adds while stepping", f"{rate / peak:.0%} of the peak of {peak:.2g} a second"
+        ),
+    ]
+
+
+def time_inside(module, name, function):
+    original, spent = getattr(module, name), []
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        result = original(*arguments)
+        spent.append(time.perf_counter() - start)
+        return result
+
+    with mock.patch.object(module, name, timed):
+        function()
+    return sum(spent)
+
+
+@njit
+def ten_chains(values, rounds):
+    x = part_of(lanes_of(values), 0)
+    a, b, c, d, e, f, g, h, i, j, k = (
+        x[0],
+        x[1],
+        x[2],
+        x[3],
+        x[4],
+        x[5],
+        x[6],
+        x[7],
+        x[8],
+        x[9],
+        x[10],
+    )
+    for _ in range(rounds):
+        a, b, c, d, e = a * k + k, b * k + k, c * k + k, d * k + k, e * k + k
+        f, g, h, i, j = f * k + k, g * k + k, h * k + k, i * k + k, j * k + k
+    x[0] = a + b + c + d + e + f + g + h + i + j
+
+
+def multiply_adds_per_second(rounds=10**7):
+    return 10 * PART * rounds / best_time(lambda: ten_chains(np.full((11, LANES), 0.5), rounds), 9)
