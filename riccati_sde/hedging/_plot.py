@@ -45,13 +45,17 @@ def plot_pnl(result: xr.Dataset, ax: "Axes | None" = None) -> "Axes":
     count = int(np.clip(np.sqrt(pnl.shape[1]), 10, 150))
     # Padding keeps a value that many paths share, as with no hedge, off the outer edge.
     pad = 0.02 * (high.max() - low.min()) + 1e-9 * np.abs(pnl).max() or 1.0
-    edges = np.linspace(low.min() - pad, high.max() + pad, count + 1)
+    start, stop = low.min() - pad, high.max() + pad
+    # A good hedge is far narrower than no hedge, and would fill only a few of the same bins.
+    splits = ((stop - start) / (2 * (high - low) + pad)).astype(int).clip(1, 8)
     peaks = []
-    for name, values in zip(names, pnl, strict=True):
+    for name, values, split in zip(names, pnl, splits, strict=True):
+        edges = np.linspace(start, stop, count * split + 1)
         density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
         label = f"{name}: root mean square {np.sqrt(np.mean(values**2)):.3g}"
         ax.stairs(density, edges, label=label, linewidth=1.5)
-        peaks.append(np.sort(density)[-3])
+        third, _, top = np.sort(density)[-3:]
+        peaks.append(top if top <= 3 * third else third)
     # Such a shared value is a spike that would flatten the rest; the legend needs room too.
     ax.set_ylim(0, 1.4 * max(peaks) or None)
     ax.set_ylabel("density")

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hedging.cases import BASIS, hedge_of
+from hedging.cases import BASIS, COMPLETE, hedge_of
 from hedging.references import call
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -22,6 +22,14 @@ def test_many_paths_give_a_density_for_each_strategy(monkeypatch):
         density, edges, _ = patch.get_data()
         assert patch.get_label().startswith(name)
         assert 0.99 <= density @ np.diff(edges) <= 1 + 1e-12
+
+
+def test_a_narrow_hedge_is_resolved_and_not_cut_off():
+    result = backtest(hedge_of(COMPLETE), call(100), steps=52, paths=2000, seed=1)
+    ax = plot_pnl(result, Figure().subplots())
+    hedged, _, unhedged = (patch.get_data().values for patch in ax.patches)
+    assert (hedged > hedged.max() / 10).sum() >= 10
+    assert hedged.max() < ax.get_ylim()[1] < 3 * max(hedged.max(), unhedged.max())
 
 
 def test_one_path_gives_bars_on_the_users_axes():
