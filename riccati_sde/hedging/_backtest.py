@@ -10,7 +10,7 @@ from .._inputs import Array, as_count
 from .._version import __version__
 from .._warnings import warn
 from ..solve import solve_by_steps
-from ._markets import labels
+from ._markets import Heston, Market, labels
 from ._observations import Series, as_series
 from ._paths import dynamics
 from ._payoff import Payoff, evaluate
@@ -54,8 +54,8 @@ def backtest(
     variances : array_like, shape ([path,] time)
         The variances that go with `prices`, for a Heston market only.
     times : array_like, shape (time,), optional
-        The times of `prices`. The default is their index if it holds floats; dates and integers
-        are stretched over [0, maturity], and a plain array is evenly spaced.
+        The times or dates of `prices`. The default is their index if it holds floats; dates and
+        integers are stretched over [0, maturity], and a plain array is evenly spaced.
 
     Returns
     -------
@@ -68,7 +68,7 @@ def backtest(
     Warns
     -----
     SolverWarning
-        If a path leaves the table, or `prices` do not fit the market's spot or the maturity.
+        If a path leaves the table, or `prices` or `variances` do not fit the market or maturity.
     """
     strategy = Strategy(hedge)
     strategy.check_payoff(payoff)
@@ -119,6 +119,17 @@ def _gains(amounts: Array, log_returns: Array, interest: float) -> Array:
     return np.einsum("spa,pa->ps", amounts, np.expm1(log_returns - interest))
 
 
+def _check_first_variances(first: Array, market: Market) -> None:
+    """An estimate may differ from the market's variance; volatilities differ by far more."""
+    assert isinstance(market, Heston)
+    worst = first[np.abs(first - market.variance).argmax()]
+    if abs(worst - market.variance) > 0.75 * max(market.variance, market.theta):
+        warn(
+            f"variances start at {worst:g}, but the hedge was made for {market.variance:g}. Pass "
+            "squared volatilities (20% is 0.04), and make the market from the first of them."
+        )
+
+
 def _on_series(strategy: Strategy, series: Series) -> tuple[xr.Dataset, Array, Array]:
     times, rate, assets = series.times, strategy.market.rate, len(strategy.spot)
     states = np.log(series.prices / strategy.spot)
@@ -129,6 +140,7 @@ def _on_series(strategy: Strategy, series: Series) -> tuple[xr.Dataset, Array, A
             f"spot {strategy.spot}. Make the market from your first prices."
         )
     if series.variances is not None:
+        _check_first_variances(series.variances[:, 0], strategy.market)
         states = np.dstack([states, series.variances])
     wealth = np.full((len(states), len(times), len(_STRATEGIES)), strategy.capital)
     outside = np.zeros(len(states), bool)

@@ -135,7 +135,13 @@ class _Claim:
         steps = np.geomspace(1e-3, 30, 96) / self.deviation
         bounds = []
         for side, power in zip((-1, 1), self.powers * weighted, strict=True):
-            moments = self.log_moments(power, side * np.append(0, steps), variance)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                moments = self.log_moments(power, side * np.append(0, steps), variance)
+            if not np.isfinite(moments[:, 0]).all():
+                raise ValueError(
+                    "vol_of_vol and risk_premium make the variance explode under the pricing "
+                    f"measure before maturity {self.maturity:g}. Check their units (40% is 0.4)."
+                )
             bounds.append(((moments[:, 1:] - moments[:, :1] + tail) / steps).min(axis=1).max())
         return min(max(bounds), _MAX_LOG_RETURN / max(1.5, *np.abs(self.powers)))
 

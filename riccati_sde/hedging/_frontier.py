@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from .._inputs import as_array, as_number
 from .._version import __version__
 from .._warnings import warn
-from ._markets import Market, as_market, assets_of
+from ._markets import Market, as_market, assets_of, warn_of_percent
 from ._opportunity import opportunity_process
 
 _TIMES = 101
@@ -65,6 +65,7 @@ def frontier(market: Market, maturity: float, wealth: float, means: ArrayLike) -
     times = np.linspace(0, maturity, _TIMES)
     feedback = opportunity.feedback(maturity - times)
     allocation = np.outer(excess * leverage / growth, feedback[0])
+    warn_of_percent(market)
     return xr.Dataset(
         {
             "std": ("target", std),

@@ -8,9 +8,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._inputs import Array, as_array, as_matrix, as_number
+from .._warnings import warn
 
 # Correlations that went through float32 are off by this much.
 _ROUNDING = 1e-6
+# From these sizes on, a parameter is more likely a percentage than a fraction.
+_PERCENT = {"volatility": 5, "drift": 2, "rate": 1, "variance": 4, "theta": 4, "vol_of_vol": 10}
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -153,6 +156,14 @@ def as_market(value: Any) -> Market:
     return value
 
 
+def warn_of_percent(market: Market) -> None:
+    """Call this once there is a result; the errors on the way there mention units themselves."""
+    sizes = {name: np.abs(getattr(market, name, 0.0)).max() for name in _PERCENT}
+    large = [f"{name} reaches {size:.0%}" for name, size in sizes.items() if size >= _PERCENT[name]]
+    if large:
+        warn(f"In this market {' and '.join(large)}. Parameters are fractions: 20% is 0.2.")
+
+
 def assets_of(market: Market) -> Array:
     return labels(market.assets if isinstance(market, BlackScholes) else [0])
 
@@ -171,6 +182,13 @@ def total_variance(market: Heston, maturity: float) -> float:
     """Return the real-world mean of the integral of v."""
     memory = -np.expm1(-market.kappa * maturity) / market.kappa
     return float(market.theta * (maturity - memory) + market.variance * memory)
+
+
+def log_deviation(market: Market, maturity: float) -> Array:
+    """Return roughly the standard deviation of each log price at maturity."""
+    if isinstance(market, Heston):
+        return np.sqrt([total_variance(market, maturity)])
+    return market.volatility * np.sqrt(maturity)
 
 
 def regression(market: BlackScholes) -> Array:

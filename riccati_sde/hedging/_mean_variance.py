@@ -8,10 +8,18 @@ from .._version import __version__
 from .._warnings import warn
 from ._fourier import fourier_runs
 from ._lognormal import lognormal_runs
-from ._markets import Heston, Market, as_market, assets_of, market_variables
+from ._markets import (
+    Heston,
+    Market,
+    as_market,
+    assets_of,
+    log_deviation,
+    market_variables,
+    warn_of_percent,
+)
 from ._opportunity import opportunity_process
-from ._payoff import Payoff, evaluate
-from ._refine import refine
+from ._payoff import Payoff, check_pointwise, evaluate, remote_payment
+from ._refine import Accuracy, Run, refine
 from ._strategy import FORMAT_VERSION, tracking
 
 
@@ -56,13 +64,14 @@ def mean_variance(
     Raises
     ------
     ValueError
-        If the payoff depends on more than three assets or has no finite variance, or if the
-        opportunity process vanishes before time 0.
+        If the payoff depends on more than three assets, mixes its rows or has no finite variance,
+        or if the opportunity process vanishes before time 0.
 
     Warns
     -----
     SolverWarning
-        If the finest grid misses `tol`.
+        If the finest grid misses `tol`, the payoff is never seen to pay, or a parameter of the
+        market looks like a percentage.
 
     Examples
     --------
@@ -85,6 +94,7 @@ def mean_variance(
             f"payoff reaches {np.abs(fingerprint).max():.1e} near the spot, and its square would "
             "overflow. Express it in larger units."
         )
+    check_pointwise(payoff, probes, fingerprint)
 
     opportunity = opportunity_process(market, maturity)
     if isinstance(market, Heston):
@@ -95,8 +105,21 @@ def mean_variance(
     table = run.table()
     variance = np.array([market.variance]) if isinstance(market, Heston) else None
     stored = table.look_up(0.0, np.zeros((1, len(spot))), variance)[0].item()
-    mismatch = abs(stored - run.value) / accuracy.size
-    worst = np.max([accuracy.relative, opportunity.accuracy, mismatch])
+    mismatch = abs(stored - run.value)
+    worst = np.max([accuracy.relative, mismatch / accuracy.size])
+    blank = run.size == 0 and run.value == 0
+    if blank or not worst <= tol:
+        deviation = log_deviation(market, maturity)
+        payment = remote_payment(payoff, spot, deviation)
+        if payment and _is_worthless(run, accuracy, mismatch, deviation, payment, tol):
+            worst = 0.0
+        elif blank and not payment:
+            warn(
+                "payoff is zero at every price on the grid, so the hedge is that of no claim. "
+                "Check the units of the strike; a spike narrower than the grid must be widened."
+            )
+    warn_of_percent(market)
+    worst = np.max([worst, opportunity.accuracy])
     if not worst <= tol:
         warn(
             f"The hedge may be off by {min(worst, 1):.1g} relative on the finest grid, against "
@@ -150,3 +173,18 @@ def mean_variance(
             "version": __version__,
         },
     )
+
+
+def _is_worthless(
+    run: Run, accuracy: Accuracy, mismatch: float, deviation: Array, payment: float, tol: float
+) -> bool:
+    """Tell whether the claim's risk, with all its numerical error, is nothing beside `payment`.
+
+    Far out of the money every result is rounding, which has no relative accuracy and needs none.
+    """
+    chances = [
+        (run.size + accuracy.value + mismatch) / payment,
+        (np.abs(run.exposure) + accuracy.exposure)[:-1] @ deviation / payment,
+        (run.error + accuracy.error) / payment / payment,
+    ]
+    return bool(np.max(chances) <= 1e-3 * min(tol, 1e-3))

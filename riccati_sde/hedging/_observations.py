@@ -1,5 +1,6 @@
 """The user's own prices, variances and dates, as clean arrays."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +80,8 @@ def as_series(prices: Any, variances: Any, times: Any, market: Market, maturity:
         levels = levels.reshape(-1, array.shape[-2])
     if times is None:
         times = _times_from(np.arange(array.shape[-2]) if labels is None else labels, maturity)
+    elif (dates := _plain(times)).dtype.kind in "Mm" and dates.shape == array.shape[-2:-1]:
+        times = _times_from(dates, maturity)
     times = _checked_times(times, array.shape[-2], maturity)
     return Series(times, array.reshape(-1, *array.shape[-2:]), levels)
 
@@ -104,7 +107,14 @@ def _time_labels(value: Any) -> Array | None:
         index = value.axes[0]
     else:
         return None
-    if hasattr(index, "to_timestamp"):
+    return _plain(index)
+
+
+def _plain(index: Any) -> Array:
+    """Return an index, or a column of dates, as an array without periods or time zones."""
+    if hasattr(index, "dt") and hasattr(index, "array"):
+        index = index.array
+    if hasattr(index, "to_timestamp") and not hasattr(index, "axes"):
         index = index.to_timestamp()
     return np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
 
@@ -113,6 +123,7 @@ def _times_from(labels: Array, maturity: float) -> Array:
     """Floats are times already; dates and counts are stretched over the life of the claim."""
     if labels.dtype.kind == "f":
         return labels
+    labels = _from_compact_dates(labels)
     if labels.dtype.kind in "OU":
         try:
             labels = labels.astype("datetime64[s]")
@@ -121,7 +132,9 @@ def _times_from(labels: Array, maturity: float) -> Array:
                 f"prices must be indexed by dates or numbers, got {labels[0]!r}; or pass times=."
             ) from error
     if not (labels[1:] > labels[:-1]).all():
-        raise ValueError("prices must have a strictly increasing time index; sort it.")
+        raise ValueError(
+            "prices must have a strictly increasing time index; sort it, and drop repeated dates."
+        )
     elapsed = labels - labels[0]
     # A long weekend at either end is no mismatch.
     if elapsed.dtype.kind == "m" and abs(elapsed[-1] / _YEAR - maturity) > 0.05 * maturity + 0.01:
@@ -130,6 +143,15 @@ def _times_from(labels: Array, maturity: float) -> Array:
             f"the maturity {maturity:g}. Cut the series to the life of the claim, or pass times=."
         )
     return maturity * (elapsed / elapsed[-1])
+
+
+def _from_compact_dates(labels: Array) -> Array:
+    """Read 20240131 as a date: as a count, or a year, it is thousands away from the next one."""
+    texts = [str(label) for label in labels]
+    if all(len(text) == 8 and text.startswith(("19", "20")) for text in texts):
+        with suppress(ValueError):
+            return np.array([f"{t[:4]}-{t[4:6]}-{t[6:]}" for t in texts], "datetime64[s]")
+    return labels
 
 
 def _checked_times(value: Any, count: int, maturity: float) -> Array:

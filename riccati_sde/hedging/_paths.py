@@ -10,7 +10,15 @@ from scipy.special import log_ndtr
 from .._inputs import Array, as_count, as_number, as_word
 from .._version import __version__
 from ..solve import solve_by_steps
-from ._markets import BlackScholes, Heston, Market, as_market, assets_of, square_root
+from ._markets import (
+    BlackScholes,
+    Heston,
+    Market,
+    as_market,
+    assets_of,
+    square_root,
+    warn_of_percent,
+)
 
 # Heston's step is not exact; it takes at least this many to the maturity, and to a unit of
 # kappa t or of vol_of_vol^2 t / theta.
@@ -125,4 +133,5 @@ def simulate(
     )
     if isinstance(market, Heston):
         result["variances"] = ("path", "time"), states[..., 1]
+    warn_of_percent(market)
     return result

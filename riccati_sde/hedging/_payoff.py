@@ -12,6 +12,8 @@ Payoff: TypeAlias = Callable[[Array], Any]
 _ROUGH_CELLS = 128
 _PARTS = 256
 _PROBES = 2**15
+# The largest log return at which a payment is looked for.
+_FARTHEST = 12.0
 
 
 def evaluate(payoff: Payoff, prices: Array) -> Array:
@@ -48,6 +50,45 @@ def evaluate(payoff: Payoff, prices: Array) -> Array:
             f"S = {prices[index].tolist()}."
         )
     return values
+
+
+def check_pointwise(payoff: Payoff, prices: Array, values: Array) -> None:
+    """Refuse a payoff whose `values` at `prices` change with the company that a point keeps."""
+    for rows in (slice(None, 0, -2), slice(0, None, 2)):
+        again = evaluate(payoff, prices[rows])
+        gaps = np.abs(again - values[rows])
+        # Loose enough for a payoff that works in float32.
+        if gaps.max() > 1e-4 * np.abs(values).max():
+            k = gaps.argmax()
+            raise ValueError(
+                f"payoff must depend on each row of S alone, but at S = {prices[rows][k]} it paid "
+                f"{values[rows][k]:g} and then {again[k]:g}. The rows are separate outcomes at "
+                "maturity, not a path: S[0] is not the spot, and S.mean() is no average over time."
+            )
+
+
+def remote_payment(payoff: Payoff, spot: Array, deviation: Array) -> float | None:
+    """Return the size of the nearest payments of a payoff that is flat around the spot.
+
+    `deviation` is that of each log price. The result is 0 if the payoff moves within three of
+    them, and None if it is never seen to move.
+    """
+    base = evaluate(payoff, np.tile(spot, (2, 1)))[0]
+    cube = deviation * np.random.default_rng(0).uniform(-1, 1, (512, len(spot)))
+
+    def largest(radius: float) -> float:
+        prices = spot * np.exp((radius * cube).clip(-_FARTHEST, _FARTHEST))
+        return float(np.abs(evaluate(payoff, prices) - base).max())
+
+    radius = 3.0
+    if largest(radius):
+        return 0.0
+    while radius * deviation.min() < _FARTHEST:
+        radius += max(1.0, radius / 16)
+        if first := largest(radius):
+            # One step on, since the first payment seen may lie just past a strike.
+            return max(first, largest(radius + 1))
+    return None
 
 
 def cell_moments(function: Callable[[Array], Array], nodes: Array) -> tuple[Array, Array]:

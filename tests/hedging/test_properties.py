@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from hedging.cases import BASIS, HESTON, hedge_of
 from hedging.references import call, digital
 from hypothesis import given, settings
@@ -30,6 +31,8 @@ def assert_same(hedge, other, *, money=1.0, shares=1.0):
 
 
 @few
+# With a century as the unit of time, rates look like percentages.
+@pytest.mark.filterwarnings("ignore:In this market .* Parameters are fractions")
 @given(kinds, scales, scales, scales)
 def test_units_of_price_payoff_and_time_change_nothing(kind, price, money, clock):
     market = basis(price * BASIS.spot, clock)
