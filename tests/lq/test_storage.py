@@ -112,14 +112,14 @@ def test_chunks_survive_the_way_to_a_worker(problem):
     xr.testing.assert_allclose(sent.compute(), simulate(policy), rtol=1e-13)
 
 
-def test_chunks_on_a_cluster():
+def test_chunks_on_a_cluster(problem, tmp_path):
     from distributed import Client, LocalCluster
 
-    policy = OSCILLATOR.policy()
-    options = {"steps": 8, "paths": 64, "seed": 0, **COST}
-    lazy = rs.lq.simulate(OSCILLATOR.plant(), policy, X0, chunks=32, **options)
+    policy, simulate = problem
+    lazy, eager = simulate(policy, chunks=40), simulate(policy)
     settings = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster):
         computed = lazy.compute()
-    eager = rs.lq.simulate(OSCILLATOR.plant(), policy, X0, **options)
+        lazy.to_zarr(tmp_path / "run.zarr")
     xr.testing.assert_allclose(computed, eager, rtol=1e-13)
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "run.zarr"), eager, rtol=1e-13)
