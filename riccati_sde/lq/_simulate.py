@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from .._inputs import Array, as_span
+from .._stepping._cost import Cost
 from .._warnings import warn
 from ..equations import LinearSDE
 from ..solve import solve, solve_with_cost
 from ._coefficient import as_starts
+from ._cost_steps import CostPilot
 from ._factor import Factor, Regimes
 from ._factor_paths import FactorRun, RegimeRun
 from ._loop import Loop
@@ -19,6 +21,7 @@ from ._policy import labels
 
 # A mode that decays this much in one step has its cost summed with an error of about 1%.
 _LONGEST_STEP = 0.5
+_MOST_STEPS = 1 << 20  # that `tol` takes for the sake of a fast mode
 
 
 def simulate(
@@ -67,8 +70,9 @@ def simulate(
         It is simulated with the plant, by an explicit scheme of weak order 2. `Regimes` draws
         its switches from one more Wiener process, the last.
     tol, noise, method, order, save, chunks, threads, progress : optional
-        As in `solve`; `tol` concerns x at the end. With a factor there is no choice of `tol`,
-        `method` or `order`.
+        As in `solve`. `tol` concerns x at the end; with weights, it also bounds the relative
+        root-mean-square error of the cost, down to 1e-3. With a factor there is no choice of
+        `tol`, `method` or `order`.
 
     Returns
     -------
@@ -91,8 +95,8 @@ def simulate(
     options = {"steps": steps, "paths": paths, "seed": seed, "noise": noise, "save": save}
     options |= {"chunks": chunks, "threads": threads, "progress": progress}
     if factor is None:
-        run = _run_linear(loop, starts, options | {"tol": tol, "method": method, "order": order})
-        notes = _step_notes(loop, run.attrs["steps"], None) if loop.problem.has_cost else []
+        options |= {"tol": tol, "method": method, "order": order}
+        run, notes = _run_linear(loop, starts, options)
     else:
         if tol is not None or order is not None or method != "auto":
             raise ValueError(
@@ -112,19 +116,50 @@ def simulate(
     return run[names].assign_coords(labels(state=dynamics.states, input=dynamics.inputs))
 
 
-def _run_linear(loop: Loop, starts: Any, options: dict[str, Any]) -> xr.Dataset:
-    problem, equation = loop.problem, _equation(loop)
-    if problem.has_cost:
-        running = loop.at(loop.span[0]).weight if loop.constant else partial(_weight, loop)
-        terminal = problem.terminal(loop.span[1])
-        run = solve_with_cost(
-            equation, starts, loop.span, running=running, terminal=terminal, **options
-        )
+def _run_linear(loop: Loop, starts: Any, options: dict[str, Any]) -> tuple[xr.Dataset, list[str]]:
+    if loop.problem.has_cost:
+        run, notes = _run_with_cost(loop, starts, options)
     else:
-        run = solve(equation, starts, loop.span, **options)
+        run, notes = solve(_equation(loop), starts, loop.span, **options), []
     gain = xr.DataArray(loop.feedback.over(run["time"].values), dims=("time", "input", "state"))
     u = xr.dot(run["y"], -gain[..., :-1], dim="state") - gain[..., -1]
-    return run.rename(y="x").assign(u=u.transpose("path", "time", "input"))
+    return run.rename(y="x").assign(u=u.transpose("path", "time", "input")), notes
+
+
+def _run_with_cost(
+    loop: Loop, starts: Any, options: dict[str, Any]
+) -> tuple[xr.Dataset, list[str]]:
+    equation, span, noise = _equation(loop), loop.span, options["noise"]
+    running = loop.at(span[0]).weight if loop.constant else partial(_weight, loop)
+    terminal = loop.problem.terminal(span[1])
+    solver = partial(solve_with_cost, equation, starts, span, running=running, terminal=terminal)
+    run = solver(**options)
+    first = steps = run.attrs["steps"]
+    if options["tol"] is None:
+        return run, _step_notes(loop, steps, None)
+
+    # Multiples of the steps that x needs keep the saved times on the grid.
+    needed = _fastest_mode(loop, None)[1]
+    while steps < needed and 2 * steps <= _MOST_STEPS:
+        steps *= 2
+    pilot = CostPilot(equation, starts, span, Cost(running, terminal), options)
+    steps, is_short = pilot.refine(steps)
+    if noise is not None:
+        available = noise._grid(span, None).steps
+        is_short |= steps > available
+        steps = next((n for n in range(steps, available, first) if available % n == 0), available)
+    if steps > first:
+        before, seed = run.attrs, run.attrs["seed"] if noise is None else None
+        del run  # Its memory is needed for the finer run.
+        finer: dict[str, Any] = {"tol": None, "steps": steps, "seed": seed}
+        run = solver(**options | finer)
+        error = before["estimated_error"] * (first / steps) ** before["order"]
+        run.attrs.update(tol=before["tol"], estimated_error=error)
+    note = (
+        f"With {steps} steps, x at the end meets tol but the cost may not. Pass more steps in "
+        "place of tol, and double them to see the error."
+    )
+    return run, _step_notes(loop, steps, None) or [note] * is_short
 
 
 def _equation(loop: Loop) -> LinearSDE:
@@ -166,15 +201,20 @@ def _weight(loop: Loop, t: float) -> Array:
     return loop.at(t).weight
 
 
-def _step_notes(loop: Loop, steps: int, likely: Array | None) -> list[str]:
-    """Say so if a mode of the loop is too fast for the steps, at any of the `likely` factors."""
+def _fastest_mode(loop: Loop, likely: Array | None) -> tuple[float, float]:
+    """Return its rate at any of the `likely` factors, and the steps that resolve it."""
     rate = 0.0
     for t in np.linspace(*loop.span, 1 if loop.constant else 17).tolist():
         drift, noise, _ = loop.with_factor(t, likely)
         rates = np.abs(np.linalg.eigvals(drift)).max(axis=-1)
         rates += np.square(np.abs(np.linalg.eigvals(noise)).max(axis=-1)).sum(axis=-1) / 2
         rate = max(rate, np.max(rates))
-    needed = np.ceil(rate * (loop.span[1] - loop.span[0]) / _LONGEST_STEP)
+    return rate, np.ceil(rate * (loop.span[1] - loop.span[0]) / _LONGEST_STEP)
+
+
+def _step_notes(loop: Loop, steps: int, likely: Array | None) -> list[str]:
+    """Say so if a mode of the loop is too fast for the steps."""
+    rate, needed = _fastest_mode(loop, likely)
     note = (
         f"The closed loop changes at a rate of up to {rate:.3g}, which {steps} steps do not "
         f"resolve, so the {'cost' if likely is None else 'paths and their cost'} may be "

@@ -79,6 +79,53 @@ def test_a_tolerance_chooses_the_steps():
     assert np.sqrt(((run.x - fine.x) ** 2).sum("state").mean()) < 1.5e-3
 
 
+@pytest.mark.parametrize(
+    ("plant", "K", "cost"),
+    [
+        (rs.lq.Plant(0, 1, drift_offset=1), 0, {"Q": 1}),
+        (rs.lq.Plant(-0.01, 1), 0, {"Q": 1e-6, "reference": lambda t: np.sin(2 * np.pi * t)}),
+        (rs.lq.Plant(-1, 1), 3, {"Q": 1, "R": 1}),
+    ],
+)
+def test_a_tolerance_covers_the_cost_where_one_step_gives_x(plant, K, cost):
+    run = rs.lq.simulate(plant, K, 1, (0, 8), tol=1e-3, **cost)
+    assert_allclose(run.cost, rs.lq.moments(plant, K, 1, (0, 8), **cost).cost, rtol=1e-3)
+    assert run.attrs["estimated_error"] <= run.attrs["tol"] == 1e-3
+
+
+def test_a_tolerance_covers_the_cost_of_each_path():
+    starts = xr.DataArray(np.linspace(1, 2, 200), dims="path")
+    plant = rs.lq.Plant(0, 1, state_noise=[0.5])
+
+    def simulate(**options):
+        return rs.lq.simulate(plant, 0, starts, (0, 1), Q=1, save=[1 / 3], **options)
+
+    run = simulate(tol=1e-2, seed=np.random.default_rng(0))
+    fine = simulate(steps=16 * run.attrs["steps"], seed=run.attrs["seed"])
+    assert np.linalg.norm(run.cost - fine.cost) < 1e-2 * np.linalg.norm(fine.cost)
+    lazy = simulate(tol=1e-2, seed=run.attrs["seed"], chunks=150)
+    xr.testing.assert_allclose(lazy.compute(), run, rtol=1e-13)
+
+    given = simulate(tol=1e-2, noise=rs.Brownian(1, (0, 1), 315, paths=200, seed=0))
+    assert run.attrs["steps"] <= given.attrs["steps"] < 315
+    with pytest.warns(rs.SolverWarning, match="With 6 steps, x at the end meets tol but the cost"):
+        simulate(tol=1e-2, noise=rs.Brownian(1, (0, 1), 6, paths=200, seed=0))
+
+
+@pytest.mark.parametrize("level", [0, 1e3 / 7])
+def test_a_cost_of_zero_needs_no_more_steps(level):
+    run = rs.lq.simulate(rs.lq.Plant(0, 1), 0, level, (0, 1), tol=1e-6, Q=0.3, reference=level)
+    assert run.attrs["steps"] == 1
+
+
+@pytest.mark.xfail(run=False, reason="Under a varying cost, the engine reads past its first plan.")
+def test_a_varying_loop_and_cost_over_many_steps():
+    plant = rs.lq.Plant(lambda t: -t, 1)
+    run = rs.lq.simulate(plant, 0, 1, (0, 2), steps=1100, Q=lambda t: 2 * t, save="end")
+    assert_allclose(run.x, np.exp(-2), rtol=1e-9)
+    assert_allclose(run.cost, 1 - np.exp(-4), rtol=1e-9)
+
+
 def test_steps_too_long_for_the_cost_give_a_warning_with_a_remedy():
     plant = rs.lq.Plant(0, 1)
     with pytest.warns(rs.SolverWarning, match="at least 200 steps"):
