@@ -245,9 +245,11 @@ def _breakdown(system: System, to_go: float, unknowns: Array) -> IllPosedError:
 
 def _not_convex(system: System, t: float, unknowns: Array) -> IllPosedError:
     place = _place(system, system.convexity(t, unknowns).argmin())
+    # At the end itself, no later start is left.
+    remedy = ", or start the horizon after that time" if t < system.span[1] else ""
     return IllPosedError(
         f"R + sum D'PD is not positive definite at t = {t:.6g}{place}, so the cost has no "
-        "unique minimum over u. Increase R, or start the horizon after that time.",
+        f"unique minimum over u. Increase R{remedy}.",
         t,
     )
 

@@ -76,7 +76,8 @@ class Coefficient:
 
     def _at_point(self, t: float, y: Any) -> Array:
         assert self.function is not None
-        return self._checked(self.function(t, y), f"{self.name}(t={t:g}, y={y:g})")
+        value = _evaluated(self.function, self.name, t, y)
+        return self._checked(value, f"{self.name}(t={t:g}, y={y:g})")
 
     def _checked(self, value: Any, name: str) -> Array:
         array = as_array(value, name)
@@ -129,13 +130,24 @@ def call(value: Any, name: str, t: float, y: Any = None) -> Any:
     if not callable(value):
         return value
     if not takes_factor(value):
-        return value(t)
+        return _evaluated(value, name, t)
     if y is None:
         raise TypeError(
             f"{name} is a function of (t, y), but there is no factor y. Pass factor= to "
             "finite_horizon and simulate, or make it a function of t alone."
         )
-    return value(t, y)
+    return _evaluated(value, name, t, y)
+
+
+def _evaluated(function: Callable[..., Any], name: str, t: float, *y: Any) -> Any:
+    """Call a user's function, and let whatever it raises say which one it was, and where."""
+    try:
+        return function(t, *y)
+    except Exception as error:
+        where = f"t={t:g}, y={y[0]:g}" if y else f"t={t:g}"
+        hint = "" if y else " It receives the time alone; a function of a factor takes (t, y)."
+        error.add_note(f"Raised by {name}({where}).{hint}")
+        raise
 
 
 class _NoTime:

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from .._inputs import Array, as_array, as_count
 from .._warnings import warn
-from ._coefficient import Coefficient
+from ._coefficient import Coefficient, takes_factor
 from ._factor import Factor, Regimes
 from ._plant import Dynamics, default_labels
 from ._policy import FORMAT_VERSION
@@ -28,6 +28,12 @@ def as_feedback(
 ) -> "Gain | Policy":
     if isinstance(law, xr.Dataset):
         return Policy(law, dynamics, span, factor)
+    if factor is None and takes_factor(law):
+        raise TypeError(
+            "K is a function of two arguments, but there is no factor y. The law is u = -K(t) x: "
+            "pass the gain as a matrix or a function of t, not u as a function of (t, x). For a "
+            "gain K(t, y), pass factor= to simulate."
+        )
     return Gain(law, dynamics)
 
 
@@ -43,6 +49,11 @@ class Gain:
             )
         if isinstance(K, tuple) and [getattr(part, "ndim", 0) for part in K] == [2, 2, 1]:
             raise TypeError("K must be the gain alone, got all of (K, S, E) from lqr.")
+        if isinstance(K, xr.DataArray) and "factor" in K.dims:
+            raise TypeError(
+                "K must not have a factor dimension: pass the whole policy, or select one value "
+                "of the factor."
+            )
         dynamics.require_order(K=K)
         self.K = Coefficient(K, "K", (dynamics.m, dynamics.n), "input, state")
         self.constant = self.K.function is None
@@ -139,6 +150,11 @@ def _factor_nodes(policy: xr.Dataset, factor: Factor | Regimes | None) -> Array 
             raise ValueError(
                 f"The policy has the regimes {nodes}, but factor has {len(factor.generator)}."
             )
+    elif len(nodes) < 2:
+        raise ValueError(
+            "The policy has a single factor value. To hold its gain whatever the factor does, "
+            "pass policy.squeeze('factor')."
+        )
     elif isinstance(factor, Factor) and not nodes[0] <= factor.start <= nodes[-1]:
         raise ValueError(
             f"The policy covers factor values from {nodes[0]:g} to {nodes[-1]:g}, but the factor "

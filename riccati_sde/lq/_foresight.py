@@ -71,6 +71,8 @@ def foresight_cost(
         )
     problem.dynamics.require_order(x0=x0)
     z = np.append(as_state(x0, problem.n), np.ones(problem.size - problem.n))
+    if steps is None and noise is None:
+        raise ValueError("Give steps (how many) or noise (an ObservedPath); got neither.")
     if noise is not None:
         if not isinstance(noise, ObservedPath):
             raise TypeError(

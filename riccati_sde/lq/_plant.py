@@ -59,6 +59,9 @@ class Plant:
         self._additive_noise = _copied(additive_noise, "additive_noise")
         self._drift_offset = _copied(drift_offset, "drift_offset")
         self._states, self._inputs = states, inputs
+        tables = {"A": A, "B": B, "drift_offset": drift_offset, "state_noise": state_noise}
+        tables |= {"control_noise": control_noise, "additive_noise": additive_noise}
+        self._axes = [(name, axis) for name, value in tables.items() for axis in _axes(value)]
         if not callable(A) and not callable(B):
             self.B = Dynamics(self).B.value
 
@@ -120,6 +123,11 @@ class Dynamics:
         self.states = _labels(plant._states, "states", "x", n)
         self.inputs = _labels(plant._inputs, "inputs", "u", m)
         self.A = Coefficient(plant.A, "A", (n, n), "state, state")
+        if B.ndim == 2 and len(B) != n:
+            hint = " Pass its transpose." if m == n else ""
+            raise ValueError(
+                f"B must have shape ({n}, inputs), with a row for each state; got {B.shape}.{hint}"
+            )
         self.B = Coefficient(plant.B, "B", (n, m), "state, input")
         self.b = Coefficient(plant._drift_offset, "drift_offset", (n,), "state")
         kinds = [
@@ -138,18 +146,22 @@ class Dynamics:
         )
         self.rows = [(self.A, self.B, self.b), *zip(self.C, self.D, self.s, strict=True)]
         self.coefficients = [coefficient for row in self.rows for coefficient in row]
+        for name, axis in plant._axes:
+            self._require_axis(name, axis)
 
     def require_order(self, **values: Any) -> None:
         """Refuse tables that carry the plant's labels in another order; entries go by position."""
         for name, value in values.items():
-            is_array = isinstance(value, xr.DataArray)
-            for axis in value.indexes.values() if is_array else getattr(value, "axes", ()):
-                for ours in (self.states, self.inputs):
-                    if list(axis) != ours and set(axis) == set(ours):
-                        raise ValueError(
-                            f"{name} has the labels {list(axis)}, but the plant's order is "
-                            f"{ours}. Reorder it, with .sel or .loc."
-                        )
+            for axis in _axes(value):
+                self._require_axis(name, axis)
+
+    def _require_axis(self, name: str, axis: list[Any]) -> None:
+        for ours in (self.states, self.inputs):
+            if axis != ours and set(axis) == set(ours):
+                raise ValueError(
+                    f"{name} has the labels {axis}, but the plant's order is {ours}. Reorder it, "
+                    "with .sel or .loc."
+                )
 
     @classmethod
     def constant(cls, plant: Plant, caller: str) -> "Dynamics":
@@ -163,6 +175,15 @@ class Dynamics:
             f"{caller} needs a plant with constant matrices, got one with functions. Use "
             "finite_horizon, moments and simulate for a plant that varies."
         )
+
+
+def _axes(value: Any) -> list[list[Any]]:
+    """Return the labels along each axis of a table, or of the tables in a list."""
+    if isinstance(value, list | tuple):
+        return [axis for entry in value for axis in _axes(entry)]
+    is_array = isinstance(value, xr.DataArray)
+    axes = value.indexes.values() if is_array else getattr(value, "axes", ())
+    return [list(axis) for axis in axes]
 
 
 def _is_system(value: Any) -> bool:
@@ -226,6 +247,8 @@ def default_labels(letter: str, count: int) -> list[str]:
 def _labels(labels: Sequence[str] | None, name: str, letter: str, count: int) -> list[str]:
     if labels is None:
         return default_labels(letter, count)
+    if not np.iterable(labels):
+        raise TypeError(f"{name} must be a list of {count} labels, got {labels!r}.")
     labels = [labels] if isinstance(labels, str) else [str(label) for label in labels]
     if not len(labels) == len(set(labels)) == count:
         raise ValueError(f"{name} must be {count} different labels, got {labels}.")

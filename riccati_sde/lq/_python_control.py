@@ -29,6 +29,11 @@ def closed_loop(plant: Plant, K: Any) -> "control.StateSpace":
 
     dynamics = Dynamics.constant(plant, "closed_loop")
     gain, A, B = constant_gain(K, dynamics), dynamics.A.value, dynamics.B.value
+    if shared := sorted(set(dynamics.states) & set(dynamics.inputs)):
+        raise ValueError(
+            f"The states and the inputs both become outputs, so their labels must differ, but "
+            f"both have {shared}. Rename them in the plant."
+        )
     return control.ss(
         A - B @ gain,
         B,
@@ -62,6 +67,11 @@ def time_response(run: xr.Dataset, path: int = 0) -> "control.TimeResponseData":
     if path >= paths:
         raise ValueError(f"path must be below the run's {paths} paths, got {path}.")
     one = run.isel(path=path, missing_dims="ignore")
+    if set(one["x"].dims) != {"time", "state"} or set(one["u"].dims) != {"time", "input"}:
+        raise ValueError(
+            "run must keep its time, state and input dimensions. Select with a list, as in "
+            "run.sel(state=[name])."
+        )
     x = one["x"].transpose("state", "time").values
     states, inputs = ([str(label) for label in one[name].values] for name in ("state", "input"))
     return control.TimeResponseData(

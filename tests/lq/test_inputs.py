@@ -388,3 +388,55 @@ def test_ctrl_c_is_not_swallowed(entry):
 
     with pytest.raises(KeyboardInterrupt):
         call(entry, A=interrupted)
+
+
+@pytest.mark.parametrize("name", ["A", "B", "state_noise", "additive_noise", "drift_offset"])
+def test_a_plant_refuses_its_own_labels_in_another_order(name):
+    def plant(order):
+        square, vector = pd.DataFrame(np.eye(2), order, order), pd.Series([0, 1], order)
+        tables = {"A": square, "B": vector, "state_noise": [None, square]}
+        tables |= {"additive_noise": [vector], "drift_offset": xr.DataArray(vector)}
+        return lq.Plant(**{"A": np.eye(2), "B": [0, 1], name: tables[name]}, states=["a", "b"])
+
+    plant(["a", "b"])
+    with pytest.raises(ValueError, match=rf"{name} has the labels \['b', 'a'\]"):
+        plant(["b", "a"])
+
+
+def test_slips_are_named_with_a_remedy_that_applies():
+    plant = lq.Plant(0, 1)
+    with pytest.raises(ValueError, match=r"B must have shape \(2, inputs\).*transpose"):
+        lq.Plant(np.eye(2), [[0, 1]])
+    with pytest.raises(TypeError, match="states must be a list of 1 labels, got 1"):
+        lq.Plant(0, 1, states=1)
+    with pytest.raises(ValueError, match=r"labels must differ, but both have \['v'\]"):
+        lq.closed_loop(lq.Plant(0, 1, states="v", inputs="v"), 1)
+    with pytest.raises(TypeError, match=r"not u as a function of \(t, x\)"):
+        lq.simulate(plant, lambda t, x: -x, 1, SPAN, **RUN)
+    with pytest.raises(lq.IllPosedError, match=r"Increase R\.$"):
+        lq.finite_horizon(lq.Plant(0, 1, state_noise=[1]), 1, 0, SPAN)
+    with pytest.raises(ValueError, match=r"Give steps \(how many\) or noise"):
+        lq.foresight_cost(plant, 1, 1, 1, SPAN)
+    run = lq.simulate(plant, 1, 1, SPAN, **RUN)
+    for dimension in ("time", "state", "input"):
+        with pytest.raises(ValueError, match="Select with a list"):
+            lq.time_response(run.isel({dimension: 0}))
+
+
+def test_a_part_of_a_factor_policy_is_refused_with_a_remedy():
+    plant, options = lq.Plant(0, 1), {"t_span": SPAN, "factor": lq.Factor(0, 1, 0)}
+    policy = lq.finite_horizon(plant, 1, 1, **options)
+    with pytest.raises(TypeError, match="K must not have a factor dimension"):
+        lq.simulate(plant, policy.K[0], 1, **options, **RUN)
+    single = policy.sel(factor=[0])
+    with pytest.raises(ValueError, match="single factor value"):
+        lq.simulate(plant, single, 1, **options, **RUN)
+    lq.simulate(plant, single.squeeze("factor"), 1, **options, **RUN)
+
+
+def test_an_error_in_a_function_says_which_one_and_where():
+    options = {"R": 1, "t_span": SPAN, "factor": FACTORS["regimes"]}
+    with pytest.raises(IndexError, match=r"Raised by Q\(t=[\d.]+, y=1\)"):
+        lq.finite_horizon(lq.Plant(0, 1), lambda t, y: [1][y], **options)
+    with pytest.raises(TypeError, match=r"Raised by A\(t=[\d.]+\).*takes \(t, y\)"):
+        lq.finite_horizon(lq.Plant(lambda y: [1, 2][y], 1), 1, **options)
