@@ -39,7 +39,8 @@ class Problem:
             stepper = DirectStepper(self.system, grid, scheme.order, self.is_complex)
         else:
             stepper = SeriesStepper(self.system, grid, method, scheme.order, self.is_complex)
-        return Job(stepper, self.initial, Saves(save, grid), self.system.is_riccati, cost)
+        saves, noisy_poles = Saves(save, grid), self.system.structure.has_quadratic_noise
+        return Job(stepper, self.initial, saves, self.system.is_riccati, cost, noisy_poles)
 
 
 def as_problem(equation: Any, initial: Any, t_span: Any, steps: Any = None) -> Problem:

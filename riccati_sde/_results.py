@@ -13,6 +13,10 @@ from ._version import __version__
 from ._warnings import warn
 
 FORMAT_VERSION = 1
+POLE_REMARK = (
+    "passed through a pole (see `poles` and `first_pole`), so describe u by quantiles: its mean "
+    "need not exist."
+)
 _STATE_DIMS = {0: (), 1: ("state",), 2: ("row", "col")}
 _WORKING_BYTES = 64  # for each path, beside its results
 _MAX_CHUNKS = 10**5
@@ -33,7 +37,7 @@ def deliver(
     require_memory(job, min(paths, chunks or paths))
     if chunks is None:
         run = Run(job, range(paths)).execute(threads, progress)
-        arrays, doubt, notes = run.arrays, run.doubt, [*notes, *_remarks(run.arrays)]
+        arrays, doubt, notes = run.arrays, run.doubt, [*notes, *_remarks(run.arrays, job)]
     else:
         if paths > _MAX_CHUNKS * chunks:
             raise ValueError(
@@ -54,7 +58,7 @@ def deliver(
         **{key: (("path",), array) for key, array in arrays.items()},
     }
     attrs = stamped({**attrs, "steps": grid.steps, **grid.provenance()}, notes)
-    return xr.Dataset(variables, {"time": job.saves.times()}, attrs)
+    return xr.Dataset(variables, {"time": job.saves.times(), **job.initial.labels}, attrs)
 
 
 def stamped(attrs: dict[str, Any], notes: list[str]) -> dict[str, Any]:
@@ -89,16 +93,18 @@ def _installed_bytes() -> float:
         return 2.0**38
 
 
-def _remarks(arrays: dict[str, Any]) -> list[str]:
+def _remarks(arrays: dict[str, Any], job: Job) -> list[str]:
     paths, remarks = len(arrays["failed"]), []
     if crossed := np.count_nonzero(arrays.get("poles", 0)):
-        remarks.append(
-            f"{crossed} of {paths} paths passed through a pole (see `poles` and `first_pole`), "
-            "so describe u by quantiles: its mean need not exist."
-        )
+        remarks.append(f"{crossed} of {paths} paths {POLE_REMARK}")
+        if job.has_noisy_poles:
+            remarks.append(
+                "The noise itself drives u through poles, and more paths go there and back within "
+                "a step, so the counts are too low by a term of order 1/2."
+            )
     if failed := np.count_nonzero(arrays["failed"]):
         remarks.append(
-            f"{failed} of {paths} paths failed and hold NaN (see `failed`): they overflowed, or "
-            "met a pole that the method cannot pass."
+            f"{failed} of {paths} paths failed and hold NaN (see `failed`): they overflowed, met "
+            "a pole that the method cannot pass, or need shorter steps."
         )
     return remarks

@@ -3,8 +3,12 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_is_withheld = ContextVar("is_withheld", default=False)
 
 
 class SolverWarning(UserWarning):
@@ -13,7 +17,19 @@ class SolverWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `SolverWarning` that points at the user's own line."""
+    if _is_withheld.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SolverWarning, stacklevel=level)
+
+
+@contextmanager
+def withheld() -> Iterator[None]:
+    """Keep an inner call quiet, in this thread alone, where the caller reports in its own terms."""
+    token = _is_withheld.set(True)
+    try:
+        yield
+    finally:
+        _is_withheld.reset(token)

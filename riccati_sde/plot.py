@@ -102,7 +102,8 @@ class _ShortLabels(Formatter):
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         low, high = sorted(self.axis.get_view_interval()) if self.axis else (1, np.inf)
-        return f"{x:g}" if high < 40 * low and f"{x:.0e}"[0] in "25" else ""
+        digit, power = f"{x:.0e}".split("e")
+        return rf"${digit}\times10^{{{int(power)}}}$" if high < 40 * low and digit in "25" else ""
 
 
 def _new_axes() -> Axes:
@@ -131,6 +132,8 @@ def _entry_over_time(result: xr.Dataset, variable: str | None, entry: Any) -> tu
     if len(index) != array.ndim - 2 or not all(fits):
         raise ValueError(f"entry must index {variable}, of shape {array.shape[2:]}; got {entry!r}.")
     label = f"{variable}{list(index)}" if index else str(variable)
+    if len(index) == 1 and array.dims[2] in array.coords:
+        label = str(array[array.dims[2]].values[index])
     return array[(..., *index)].values.real, f"Re {label}" if array.dtype.kind == "c" else label
 
 

@@ -11,6 +11,7 @@ from ._problem import as_problem
 from ._results import deliver
 from ._stepping._callback import CallbackStepper, StepFunction, all_pairs
 from ._stepping._cost import Cost
+from ._stepping._resolution import variation_doubt
 from ._stepping._run import Job
 from ._tolerance import choose_steps
 from .equations import LinearSDE, RiccatiSDE
@@ -59,7 +60,7 @@ def solve(
     tol : float, optional
         In place of `steps`, the root-mean-square error wanted at the end: absolute for a solution
         of size up to 1 and relative above; for a Riccati equation, the distance between the
-        subspaces spanned by (u; I).
+        subspaces spanned by (u; I). It also holds at the times of a list in `save`.
     paths : int, optional
         By default the number that `noise` or `initial` carries, or 1.
     seed : int, SeedSequence or Generator, optional
@@ -172,16 +173,16 @@ def _solve(
     system, options = problem.system, execution_options(chunks, threads, progress)
     scheme = select(system, method, order)
     source = NoiseChoice(system.noises, problem.initial, paths, seed, noise)
-    accuracy = {}
-    if tol is not None:
+    if tol is None:
+        grid, accuracy = source.grid(problem.span, steps), {}
+        doubts = [variation_doubt(system, grid)]
+    else:
         tol = _as_tolerance(tol, steps, noise)
-        steps, error = choose_steps(
-            problem, scheme, tol, save, source.seed, noise, options["threads"]
-        )
+        grid, error, doubts = choose_steps(problem, scheme, tol, save, source, options["threads"])
         accuracy = {"tol": tol, "estimated_error": error}
-    grid = source.grid(problem.span, steps)
     job = problem.job(scheme, grid, save, cost)
     scheme, notes = _limit_to_noise(scheme, grid, is_asked=order is not None)
+    notes += filter(None, doubts)
     attrs = {"method": scheme.method, "order": scheme.order, "reason": scheme.reason}
     attrs.update(calculus=system.equation.calculus or STRATONOVICH, **accuracy)
     return deliver(job, source.paths, "u" if system.is_riccati else "y", attrs, notes, **options)

@@ -100,6 +100,7 @@ def test_imports_run_one_way():
         {"schemes"},
         {"_stepping"},
         {"_options", "_problem", "_results"},
+        {"_pilot"},
         {"_tolerance"},
         {"solve"},
         {"lq", "studies", "plot"},

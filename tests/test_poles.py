@@ -117,3 +117,17 @@ def test_growth_without_a_quadratic_term_stays_accurate():
     exact = np.exp(80) * expm(40 * B) @ expm(40 * C)
     u = end_state(equation, np.eye(3), (0, 40), steps=10)[0]
     assert np.linalg.norm(u - exact) < 1e-10 * np.linalg.norm(exact)
+
+
+def test_poles_driven_by_the_noise_say_that_their_count_is_low():
+    equation = rs.RiccatiSDE(None, [Field(A=1)], calculus="stratonovich")  # u = 1 / (1 - W)
+    with pytest.warns(rs.SolverWarning, match="counts are too low"):
+        result = rs.solve(equation, 1, (0, 1), steps=16, paths=200, seed=1)
+    np.testing.assert_array_equal(result.poles > 0, result.W.max(["time", "noise"]) > 1)
+
+
+def test_runge_kutta_flags_a_path_before_quadratic_noise_throws_it_across_zero():
+    equation = rs.RiccatiSDE(None, [Field(A=1)], calculus="ito")  # u stays positive.
+    result = quietly(rs.solve, equation, 1, (0, 1), steps=256, paths=5000, seed=1, save="end")
+    assert result.u.min() > 0
+    assert result.failed.mean() < 0.15

@@ -7,6 +7,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import xarray as xr
 from problems import D0, D1, D2, LINEAR, PRICE, RICCATI, Y0, Field, quietly
 from scipy.integrate import simpson
 
@@ -138,3 +139,23 @@ def test_the_running_cost_equals_a_quadrature_of_the_stored_path(varies):
     rate, times = np.einsum("pti,ij,ptj->pt", z, form, z), result.time.values
     exact = simpson(rate * (np.cos(times) if varies else 1), x=times) + rate[:, -1]
     np.testing.assert_allclose(result.cost, exact, rtol=1e-10)
+
+
+def test_a_run_on_a_finer_brownian_records_how_to_rebuild_it():
+    noise = rs.Brownian(1, (0, 2), 600, paths=5, seed=None)
+    result = rs.solve(PRICE, 100, (0, 1), noise=noise, steps=20)
+    rebuilt = eval(result.brownian, vars(rs).copy())
+    assert rs.solve(PRICE, 100, (0, 1), noise=rebuilt, steps=20).identical(result)
+
+
+def test_starts_keep_their_path_labels_and_a_misspelt_dimension_is_refused():
+    starts = xr.DataArray([1.0, 2.0], {"path": [7, 3]})
+    result = rs.solve(PRICE, starts, (0, 1), steps=2, seed=1)
+    assert result.y.sel(path=3, time=0) == 2
+    with pytest.raises(ValueError, match='name it "path"'):
+        rs.solve(rs.LinearSDE(np.eye(2)), starts.rename(path="paths"), (0, 1), steps=2)
+
+
+def test_a_coefficient_that_wants_the_state_is_named():
+    with pytest.raises(TypeError, match=r"diffusions\[0\] must be .* of t alone"):
+        rs.LinearSDE(1, [lambda t, y: y], calculus="ito")

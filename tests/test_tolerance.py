@@ -98,7 +98,7 @@ def test_conditional_areas_meet_the_tolerance_on_the_seeds_own_path():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"tol": 1e-6, "order": 0.5}, r"steps allowed, tol=\d\.\de-04 can be reached"),
+        ({"tol": 1e-6, "order": 0.5, "seed": 1}, r"steps allowed, tol=\d\.\de-04 can be reached"),
         (
             {"tol": 1e-6, "noise": rs.Brownian(2, (0, 1), 8, paths=1, seed=1)},
             "8 steps that the noise",
@@ -120,3 +120,13 @@ def test_a_tolerance_below_rounding_and_one_for_a_solution_that_overflows():
         rs.solve(rs.LinearSDE(D0), Y0, (0, 1), tol=1e-17)
     with pytest.raises(ValueError, match="overflow or fail on every grid"):
         rs.solve(rs.LinearSDE(1000), 1, (0, 1), tol=1e-3)
+
+
+def test_the_tolerance_holds_at_listed_times_of_a_decaying_solution():
+    equation = rs.LinearSDE([[-1, 3], [-3, -1]], [np.diag([0.5, -0.5])], calculus="stratonovich")
+    options = {"paths": 100, "seed": 1, "save": np.arange(0, 21, 2)}
+    result = rs.solve(equation, [1, 0], (0, 20), tol=1e-4, **options)
+    fine = rs.solve(equation, [1, 0], (0, 20), steps=8 * result.steps, **options)
+    assert 1e-4 / 20 < np.sqrt(((result.y - fine.y) ** 2).sum("state").mean("path").max()) < 1.5e-4
+    with pytest.warns(rs.SolverWarning, match="earlier errors reach"):
+        rs.solve(equation, [1, 0], (0, 10), tol=1e-6, seed=1)

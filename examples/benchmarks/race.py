@@ -42,8 +42,8 @@ class Finish(NamedTuple):
 def verdict(case, ours, others, target):
     best = min(others)
     ratio = best.seconds / ours.seconds
-    measured = f"{ratio:.3g} times faster than {best.name}"
-    return Row(case, measured, f"{target} times", bool(ratio >= target))
+    measured = f"{ratio:,.{int(ratio < 100)}f} times faster than {best.name}"
+    return Row(case, measured, f"{target} times" if target > 1 else "faster", bool(ratio >= target))
 
 
 def median_error(errors, sizes):

@@ -8,13 +8,14 @@ from timing import Row
 
 PATHS = 32_768
 GENERAL_PATHS = 4096
+DENSE_SIZES_AND_PATHS = (4, 8192), (10, 1024), (30, 128)
 
 
 def run() -> list[Row]:
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
     rows = [*riccati_rows(left), *general_rows(right)]
     figure.savefig("work_precision.png", dpi=100)
-    return rows + [row for size in ((4, 8192), (10, 1024), (30, 128)) for row in dense_rows(*size)]
+    return rows + [row for size in DENSE_SIZES_AND_PATHS for row in dense_rows(*size)]
 
 
 def draw(ax, track, runner, steps, paths):
@@ -51,7 +52,7 @@ def general_rows(ax):
         steps = {0.5: (64, 256, 1024), 1: (32, 128), 1.5: (16, 32, 64)}[runner.order]
         draw(ax, track, runner, steps + (256,) * (runner is runners[0]), GENERAL_PATHS)
     title = f"Non-commuting example, {GENERAL_PATHS:,} paths"
-    ax.set(title=title, xlabel="seconds", ylabel="relative L2 error")
+    ax.set(title=title, xlabel="seconds", ylabel="relative L2 error", ylim=(1e-5, 0.5))
     return [
         verdict("Non-commuting example, relative L2 error 1e-3", sampled, peers, 30),
         verdict("The same with conditional areas", conditional, peers, 30),
@@ -62,6 +63,6 @@ def general_rows(ax):
 def dense_rows(n, paths):
     track = Track(dense_riccati(n), relative_median_error, paths=128, intervals=4096)
     runners = [Ours(), Diffrax("SlowRK", 1.5), Diffrax("GeneralShARK", 1), Diffrax("Heun", 1)]
-    ours, *peers = (track.race(runner, 1e-4, paths, most=256) for runner in runners)
+    ours, *peers = (track.race(runner, 1e-4, paths, most=128) for runner in runners)
     case = f"Dense {n}x{n} Riccati, {paths:,} paths, relative median error 1e-4"
     return [verdict(case, ours, peers, 5), ours.row(), min(peers).row()]

@@ -15,7 +15,7 @@ def lazy_arrays(job: Job, paths: int, chunk: int, threads: int | None) -> dict[s
         import dask.array
     except ImportError as error:
         raise ImportError(
-            'chunks= needs Dask. In a clone of the project, run: pip install ".[dask]"'
+            'chunks= needs Dask. Install the extra with: pip install "riccati_sde[dask]"'
         ) from error
     shared = dask.delayed(job, traverse=False)
     pieces = [range(start, min(start + chunk, paths)) for start in range(0, paths, chunk)]

@@ -7,12 +7,17 @@ from scipy import sparse
 
 from .._inputs import Array
 from ..equations._matrices import Matrix, bracket
+from ..equations._system import System
+from ..equations._variation import scan
+from ..noise._grid import NoiseGrid
 from ..schemes._step import Step
 
+TOLERANCE_ADVICE = ", or pass tol= in place of steps="
 _EXPLICIT_LIMIT = 2.0
 # For dy = -k y dt + dW, the stationary variance is 12% too large at k h = 4, and grows with k h.
 _STIFFNESS_LIMIT = 4.0
 _EXAMINED_STEPS = 16
+_SCANNED_TIMES = 32, 1024
 
 
 def explicit_doubt(h: Any, drift: Matrix, diffusions: list[Matrix]) -> str | None:
@@ -24,7 +29,7 @@ def explicit_doubt(h: Any, drift: Matrix, diffusions: list[Matrix]) -> str | Non
     return _advice("an explicit scheme may be unstable on them", rate / _EXPLICIT_LIMIT)
 
 
-def magnus_doubt(step: Step, scale: Array) -> str | None:
+def magnus_doubt(step: Step, order: float, scale: Array) -> str | None:
     """Check that the brackets of a Magnus step are corrections, not its main part."""
 
     def norm(a: Matrix | None) -> float:
@@ -35,20 +40,26 @@ def magnus_doubt(step: Step, scale: Array) -> str | None:
 
     h = float(np.max(step.h))
     rates = [norm(step.drift_brackets[i]) / norm(a) for i, a in step.diffusions.items()]
-    excess = max(
-        h * max(rates, default=0) / _STIFFNESS_LIMIT,
-        h
-        * max((norm(step.commutator(*pair)) for pair in step.pairs), default=0)
-        / _STIFFNESS_LIMIT,
-        h * (norm(bracket(step.drift_rate, step.drift)) / 12) ** (1 / 3),
-    )
+    rates += [norm(step.commutator(*pair)) for pair in step.pairs]
+    with_rate = norm(bracket(step.drift_rate, step.drift)) if order >= 1 else 0.0
+    if with_rate:
+        rates.append(with_rate / norm(step.drift_rate))
+    excess = h * max(max(rates, default=0) / _STIFFNESS_LIMIT, (with_rate / 12) ** (1 / 3))
     return _advice("the Magnus series may not converge on them", excess) if excess > 1 else None
+
+
+def variation_doubt(system: System, grid: NoiseGrid) -> str | None:
+    """Check that the steps follow the coefficients' changes in time."""
+    variation = scan(system, grid.span, int(np.clip(4 * grid.steps, *_SCANNED_TIMES)))
+    if variation.steps > 2 * grid.steps:
+        return _advice("a coefficient changes too fast for them", variation.steps / grid.steps)
+    return grid.jump_doubt(variation.jumps)
 
 
 def _advice(fault: str, excess: float) -> str:
     return (
         f"The steps are long for these coefficients, and {fault}. Take at least "
-        f"{np.ceil(excess):.0f} times as many, or pass tol= in place of steps=."
+        f"{np.ceil(excess):.0f} times as many{TOLERANCE_ADVICE}."
     )
 
 

@@ -32,6 +32,7 @@ class Job:
     saves: Saves
     counts_poles: bool = False
     cost: Cost | None = None
+    has_noisy_poles: bool = False
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Return the shape for one path, and the type, of each array of the result."""
@@ -85,9 +86,8 @@ class Run:
         ):
             for first in range(0, steps, segment):
                 span = range(first, min(first + segment, steps))
-                if first == 0 or stepper.segment < steps:
-                    plan = stepper.plan(span.start, span.stop)
-                    self.doubt = self.doubt or plan.doubt
+                plan = stepper.plan(span.start, span.stop)
+                self.doubt = self.doubt or plan.doubt
                 table = None if cost is None else CostTable(cost, self._grid, span.start, span.stop)
                 if first == 0:
                     self._width = self._blocks_per_batch(plan, len(span), threads)

@@ -93,7 +93,7 @@ class _SeriesPlan(Plan):
                 "costs a sub-step. Shorten t_span, or check the units of the coefficients."
             )
         if method.exponentiates:
-            self.doubt = magnus_doubt(step, self._basis.scale[:: stepper.doubling])
+            self.doubt = magnus_doubt(step, stepper.order, self._basis.scale[:: stepper.doubling])
         else:
             self.doubt = explicit_doubt(step.h, step.drift, list(step.diffusions.values()))
 

@@ -51,9 +51,10 @@ class Plan(ABC):
 
     def rows(self, table: Array, steps: range) -> Array:
         """Cut `steps` out of a table that has a row for each step, or one for all."""
-        return (
-            table if len(table) == 1 else table[steps.start - self.first : steps.stop - self.first]
-        )
+        if len(table) == 1:
+            return table
+        assert steps.stop - self.first <= len(table), "The kernels do not check bounds."
+        return table[steps.start - self.first : steps.stop - self.first]
 
 
 class Stepper(ABC):

@@ -1,5 +1,6 @@
 """Coefficients as users give them: an array, or a function of time that returns one."""
 
+import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -37,12 +38,23 @@ def check_square(value: Any, name: str) -> Matrix:
 
 def accept(value: Any, name: str, check: Check) -> Any:
     """Return None or a function as it is, and anything else as a checked, read-only copy."""
+    if callable(value):
+        _require_one_argument(value, name)
     if value is None or callable(value):
         return value
     matrix = check(value, name)
     if isinstance(matrix, np.ndarray):
         matrix.flags.writeable = False
     return matrix
+
+
+def _require_one_argument(function: Callable[..., Any], name: str) -> None:
+    try:
+        inspect.signature(function).bind(0.0)
+    except ValueError:  # Some compiled functions have no signature.
+        pass
+    except TypeError as error:
+        raise TypeError(f"{name} must be an array or a function of t alone: {error}.") from None
 
 
 def evaluate(coefficient: Any, times: Array | float, name: str, check: Check) -> Matrix | None:

@@ -30,6 +30,7 @@ class LinearSDE(Equation):
         The term b_0, with the shape of y.
     diffusion_offsets : sequence of array_like, optional
         The terms b_i, each with the shape of y. Entry i shares its noise with `diffusions[i]`.
+        For dy = ... + G dW, pass the columns of G, as `G.T`.
     """
 
     _is_riccati = False

@@ -1,6 +1,6 @@
 """Initial values as users give them, and the real matrices that the kernels step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
@@ -16,6 +16,7 @@ class Initial:
     values: Array
     given_shape: tuple[int, ...]
     paths: int | None
+    labels: dict[str, Array] = field(default_factory=dict)
 
     @property
     def shape(self) -> Shape:
@@ -24,6 +25,8 @@ class Initial:
 
 def as_initial(value: Any, equation: Equation | None, time: float) -> Initial:
     per_path = isinstance(value, xr.DataArray) and "path" in value.dims
+    if isinstance(value, xr.DataArray) and "paths" in value.dims:
+        raise ValueError('initial has a dimension "paths"; for a start per path, name it "path".')
     values = as_array(
         value.transpose("path", ...) if per_path else value, "initial", allow_complex=True
     )
@@ -44,4 +47,5 @@ def as_initial(value: Any, equation: Equation | None, time: float) -> Initial:
             f"got shape {given}. Nothing is broadcast; to give each path its own start, pass an "
             'xarray.DataArray with a "path" dimension.'
         )
-    return Initial(values.reshape(-1, *wanted), given, len(values) if per_path else None)
+    labels = {"path": value["path"].values} if per_path and "path" in value.coords else {}
+    return Initial(values.reshape(-1, *wanted), given, len(values) if per_path else None, labels)

@@ -15,7 +15,8 @@ from ._matrices import Matrix, bracket, is_zero
 Pair = tuple[int, int]
 
 # Multiples of the golden ratio spread evenly over a span, and fall on no round time.
-_PROBES = np.sort(np.arange(1, 33) * (np.sqrt(5) - 1) / 2 % 1)
+GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
+_PROBES = np.sort(np.arange(1, 33) * GOLDEN_RATIO % 1)
 _PROBED_ENTRIES = 1 << 20
 _SPARSE_PROBES = 8
 
@@ -28,6 +29,7 @@ class Structure:
     pairs: frozenset[Pair]
     obstacle: str | None
     is_quadratic: bool
+    has_quadratic_noise: bool
     is_complex: bool
 
 
@@ -121,6 +123,9 @@ class System:
                     self._correction(diffusions)
                 except NotLiftableError as error:
                     obstacle = error.obstacle
-        is_quadratic = self.is_riccati and any(a[..., rows:, :rows].any() for a in everything)
+        is_quadratic, in_noise = (
+            self.is_riccati and any(a[..., rows:, :rows].any() for a in matrices)
+            for matrices in (everything, diffusions)
+        )
         is_complex = any(a.dtype.kind == "c" for a in everything)
-        return Structure(noise, pairs, obstacle, is_quadratic, is_complex)
+        return Structure(noise, pairs, obstacle, is_quadratic, in_noise, is_complex)

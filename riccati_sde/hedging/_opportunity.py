@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from .._inputs import Array
+from .._warnings import withheld
 from ..lq import Factor, IllPosedError, Plant, finite_horizon
 from ._affine import escape_time
 from ._markets import BlackScholes, Heston, Market, covariance, total_variance
@@ -46,7 +47,8 @@ def opportunity_process(market: Market, maturity: float) -> Opportunity:
 def _solve(plant: Plant, left: Array, tol: float, factor: Factor | None = None) -> xr.Dataset:
     """Return the policy in the order of `left`."""
     span, times = (0.0, left[-1]), left[-1] - left[::-1]
-    policy = finite_horizon(plant, 0, 0, span, terminal=1, times=times, factor=factor, tol=tol)
+    with withheld():  # Its error estimate is held against the hedge's own tolerance.
+        policy = finite_horizon(plant, 0, 0, span, terminal=1, times=times, factor=factor, tol=tol)
     return policy.isel(time=slice(None, None, -1), state=0, state_col=0)
 
 

@@ -123,7 +123,7 @@ def _stop_unstable_paths(shape: _Shape, fields: Pointer, d: int, h: float, y: Po
                 for j in range(i + 1):
                     entry = _times_A(shape, a, y, i, j)
                     trace += entry * (entry if i == j else 2.0 * _times_A(shape, a, y, j, i))
-            rate += magnitude(trace) * (h * h if index == 0 else h)
+            rate += magnitude(trace) * (h * h if index == 0 else 16.0 * h)  # 4 sigma
     for n in range(shape.rows * shape.cols):
         y[n] = where(rate > min(shape.rows, shape.cols), splat(math.nan), y[n])
 

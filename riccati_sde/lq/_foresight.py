@@ -8,6 +8,9 @@ import numpy as np
 import xarray as xr
 
 from .._inputs import Array, as_span
+from .._results import POLE_REMARK
+from .._stepping._resolution import TOLERANCE_ADVICE
+from .._warnings import warn, withheld
 from ..equations import RiccatiField, RiccatiSDE
 from ..noise import ObservedPath
 from ..solve import solve
@@ -80,20 +83,20 @@ def foresight_cost(
                 "pass seed."
             )
         noise = ObservedPath(sum(span) - noise.times[::-1], -noise.W[:, ::-1])
-    run = solve(
-        _reversed_equation(problem, span),
-        problem.terminal(span[1]),
-        span,
-        steps=steps,
-        paths=paths,
-        seed=seed,
-        noise=noise,
-        save="end",
-        threads=threads,
-        progress=progress,
-    )
+    options = {"steps": steps, "paths": paths, "seed": seed, "noise": noise, "save": "end"}
+    options |= {"threads": threads, "progress": progress}
+    with withheld():
+        run = solve(_reversed_equation(problem, span), problem.terminal(span[1]), span, **options)
+    if "warning" in run.attrs:
+        run.attrs["warning"] = _in_terms_of_cost(run.attrs["warning"])
+        warn(run.attrs["warning"])
     cost = np.where(run["poles"] > 0, -np.inf, quadratic(run["u"].values[:, -1], z))
     return xr.Dataset({"cost": ("path", cost), "failed": run["failed"]}, attrs=run.attrs)
+
+
+def _in_terms_of_cost(warning: str) -> str:
+    unbounded = "have no lower bound on their cost, and hold -inf."
+    return warning.replace(POLE_REMARK, unbounded).replace(TOLERANCE_ADVICE, "")
 
 
 def _reversed_equation(problem: Problem, span: tuple[float, float]) -> RiccatiSDE:

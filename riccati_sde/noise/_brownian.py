@@ -156,7 +156,11 @@ class BrownianGrid(NoiseGrid):
         return out
 
     def provenance(self) -> dict[str, Any]:
-        return {"seed": str(self._source.seed), "areas": self._source.areas}
+        source = self._source
+        attrs = {"seed": str(source.seed), "areas": source.areas}
+        if (source.t_span, source.steps) != (self.span, self.steps):
+            attrs["brownian"] = repr(source)  # The seed alone would give other paths.
+        return attrs
 
 
 def _twos(number: int) -> int:

@@ -77,6 +77,19 @@ class NoiseGrid(ABC):
             )
         return nodes
 
+    def jump_doubt(self, jumps: Array, precision: float = _TIME_TOLERANCE) -> str | None:
+        """Say so if a jump is off the grid by more than this share of the span."""
+        start, end = self.span
+        slack = max(precision * (end - start), 1e-15 * max(-start, end))
+        off = jumps[abs(self.times(self.nearest_nodes(jumps)) - jumps) > slack]
+        if not len(off):
+            return None
+        return (
+            f"A coefficient jumps at t = {off[0]:.9g}, inside a step, which adds an error of first "
+            "order that no estimate covers. Put the jump on the grid, or split t_span there."
+            + (self._steps_that_fit(jumps) if precision == _TIME_TOLERANCE else "")
+        )
+
     def _steps_that_fit(self, times: Array) -> str:
         least = fewest_steps_through(times, self.span)
         return f" steps={least * -(-self.steps // least)} would fit." if least else ""

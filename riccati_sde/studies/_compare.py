@@ -111,10 +111,9 @@ def compare(
     }
     cells.update(seconds=seconds, failed=failed)
     variables: dict[str, Any] = {name: (("scheme", "steps"), a) for name, a in cells.items()}
-    variables["fitted_order"] = (
-        "scheme",
-        [fitted_order(np.array(counts), e) for e in errors[..., 0]],
-    )
+    size = summary(distance(reference[known], np.zeros_like(reference[known])))[0]
+    orders = [fitted_order(np.array(counts), e, size) for e in errors[..., 0]]
+    variables["fitted_order"] = "scheme", orders
     coords = {
         "scheme": np.array([entrant.label for entrant in entrants], object),
         "order": ("scheme", [getattr(entrant.scheme, "order", np.nan) for entrant in entrants]),

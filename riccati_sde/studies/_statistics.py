@@ -42,9 +42,12 @@ def median(distances: Array) -> Interval:
     return float(np.median(ordered)), padded[outside], padded[-1 - outside]
 
 
-def fitted_order(steps: Array, errors: Array) -> float:
-    """Return the least-squares slope of -log(error) on log(steps), or NaN without two points."""
-    usable = (errors > 0) & (errors < np.inf)
+def fitted_order(steps: Array, errors: Array, size: float) -> float:
+    """Return the least-squares slope of -log(error) on log(steps), or NaN without two points.
+
+    Errors at the rounding level of a solution of this `size` have no order.
+    """
+    usable = (errors > 1e-14 * size * np.sqrt(steps[-1])) & (errors < np.inf)
     if usable.sum() < 2:
         return np.nan
     return float(-np.polyfit(np.log(steps[usable]), np.log(errors[usable]), 1)[0])

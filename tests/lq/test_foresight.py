@@ -35,7 +35,7 @@ def test_no_real_controller_does_better_on_any_path():
 
 
 def test_a_pole_is_an_unbounded_gain():
-    with pytest.warns(rs.SolverWarning, match="pole"):
+    with pytest.warns(rs.SolverWarning, match="no lower bound"):
         result = rs.lq.foresight_cost(rs.lq.Plant(0, 1), -1, 1, 1, (0, 4), steps=8)
     assert result.cost.item() == -np.inf
 

@@ -118,7 +118,6 @@ def test_a_cost_of_zero_needs_no_more_steps(level):
     assert run.attrs["steps"] == 1
 
 
-@pytest.mark.xfail(run=False, reason="Under a varying cost, the engine reads past its first plan.")
 def test_a_varying_loop_and_cost_over_many_steps():
     plant = rs.lq.Plant(lambda t: -t, 1)
     run = rs.lq.simulate(plant, 0, 1, (0, 2), steps=1100, Q=lambda t: 2 * t, save="end")

@@ -118,3 +118,8 @@ def test_memory_does_not_grow_with_the_reference_grid():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]
+
+
+def test_an_exact_scheme_has_no_fitted_order():
+    study = rs.compare(PRICE, 100, (0, 1), methods=["magnus"], steps=[4, 16], paths=50, seed=1)
+    assert np.isnan(study.fitted_order.item())
