@@ -22,12 +22,14 @@ def study(equation, start, methods, fewest, most, paths, **options):
     return rs.compare(equation, start, (0, 1), **options)
 
 
-def draw(name, studies):
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-    for each in studies:
-        rs.plot.convergence(each, left)
-        rs.plot.work_precision(each, right)
-    right.get_legend().remove()
+def draw(name, *rows):
+    size = 10, 0.4 + 3.8 * len(rows)
+    figure, axes = plt.subplots(len(rows), 2, figsize=size, layout="constrained", squeeze=False)
+    for (left, right), studies in zip(axes, rows, strict=True):
+        for each in studies:
+            rs.plot.convergence(each, left)
+            rs.plot.work_precision(each, right)
+        right.get_legend().remove()
     figure.savefig(f"paper_{name}.png", dpi=100)
 
 
@@ -78,32 +80,36 @@ def riccati():
 
 
 def linear(diffusions):
-    count, start = len(diffusions), [1 / 2, 1]
-    print(f"Linear equation, {count} noises, conditional areas")
-    equation, studies = rs.LinearSDE(D[0], diffusions, calculus="stratonovich"), []
-    for order, fewest, most in ((0.5, 16, 2048), (1, 8, 128), (1.5, 4, 32)):
-        methods = [("neumann", order), ("magnus", order)]
-        results = study(equation, start, methods, fewest, most, 4096, areas="conditional")
-        print_ratios(results, f"magnus {order}", [f"neumann {order}"])
-        print_slopes(results)
-        studies.append(results)
-    draw(f"linear_{count}", studies)
-    half, one = studies[0].sel(scheme="magnus 0.5"), studies[1].sel(scheme="magnus 1")
+    equation, start = rs.LinearSDE(D[0], diffusions, calculus="stratonovich"), [1 / 2, 1]
+    studies = {"l2": [], "median": []}
+    for error, row in studies.items():
+        print(f"Linear equation, {len(diffusions)} noises, conditional areas, {error} error")
+        for order, fewest, most in ((0.5, 32, 4096), (1, 8, 128), (1.5, 4, 32)):
+            methods, options = [("neumann", order), ("magnus", order)], {"areas": "conditional"}
+            row.append(study(equation, start, methods, fewest, most, 2048, error=error, **options))
+            print_ratios(row[-1], f"magnus {order}", [f"neumann {order}"])
+            print_slopes(row[-1])
+        print_gap(row[0].sel(scheme="magnus 0.5"), row[1].sel(scheme="magnus 1"))
+    draw(f"linear_{len(diffusions)}", *studies.values())
+    return equation, start
+
+
+def print_gap(half, one):
     # The paper counts 68 flops for a step of order 1/2, and one for a sub-step of order 1.
     costs = {"time": (half.seconds, one.seconds), "flops": (68 * half.steps, one.steps**2)}
     for name, (half_cost, one_cost) in costs.items():
         gap = height(one, one_cost) - height(half, half_cost)
         print(f"  At equal {name}, log10 of magnus 1's error minus magnus 0.5's is {gap:.2f}")
-    return equation, start
 
 
 def intervals_and_sampled_areas(equation, start):
-    print("Linear equation, 2 noises, sampled areas")
+    print("Linear equation, 2 noises, sampled areas, median error")
     methods = [("magnus", 1), ("magnus", 1.5)]
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
     conditional = study(equation, start, methods, 4, 32, 4096, areas="conditional")
     rs.plot.convergence(conditional, left).set_title("90% confidence intervals")
-    sampled = study(equation, start, [*methods, "magnus-sharp"], 8, 512, 4096)
+    conditional = study(equation, start, methods, 4, 32, 2048, areas="conditional", error="median")
+    sampled = study(equation, start, [*methods, "magnus-sharp"], 8, 512, 2048, error="median")
     print_slopes(sampled)
     for results in (conditional, sampled):
         labels = [f"{scheme}, {results.areas}" for scheme in results.scheme.values]

@@ -84,7 +84,10 @@ def test_an_exact_scheme_takes_one_step():
 
 
 def test_a_jump_in_a_coefficient_still_meets_the_tolerance():
-    result = rs.solve(rs.LinearSDE(lambda t: float(t > 0.3183)), 1, (0, 1), tol=1e-3, save="end")
+    with pytest.warns(rs.SolverWarning, match="jumps at t = 0.3183"):
+        result = rs.solve(
+            rs.LinearSDE(lambda t: float(t > 0.3183)), 1, (0, 1), tol=1e-3, save="end"
+        )
     assert result.y.item() == pytest.approx(np.exp(1 - 0.3183), rel=1.5e-3)
 
 

@@ -53,7 +53,7 @@ def test_a_tolerance_is_met_across_jumps_and_pulses(forcing, rate, end, exact):
 
 def test_a_jump_that_fits_no_grid_is_reported_under_a_tolerance():
     with pytest.warns(rs.SolverWarning, match="jumps at t = 0.70710678"):
-        rs.solve(rs.LinearSDE(pulse(0.5**0.5, 2, 1)), 1, (0, 1), tol=1e-6, save="end")
+        rs.solve(rs.LinearSDE(pulse(0.5**0.5, 2, 1)), 1, (0, 1), tol=1e-8, save="end")
 
 
 def test_a_jump_in_a_sparse_coefficient_is_found():

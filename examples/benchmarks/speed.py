@@ -8,7 +8,7 @@ from timing import Row
 
 PATHS = 32_768
 GENERAL_PATHS = 4096
-DENSE_SIZES_AND_PATHS = (4, 8192), (10, 1024), (30, 128)
+DENSE_SIZES_AND_PATHS = (4, 8192), (10, 1024), (30, 128), (100, 32)
 
 
 def run() -> list[Row]:
@@ -61,8 +61,8 @@ def general_rows(ax):
 
 
 def dense_rows(n, paths):
-    track = Track(dense_riccati(n), relative_median_error, paths=128, intervals=4096)
+    track = Track(dense_riccati(n), relative_median_error, min(paths, 128), intervals=2048)
     runners = [Ours(), Diffrax("SlowRK", 1.5), Diffrax("GeneralShARK", 1), Diffrax("Heun", 1)]
     ours, *peers = (track.race(runner, 1e-4, paths, most=128) for runner in runners)
     case = f"Dense {n}x{n} Riccati, {paths:,} paths, relative median error 1e-4"
-    return [verdict(case, ours, peers, 5), ours.row(), min(peers).row()]
+    return [verdict(case, ours, peers, 5 if n <= 30 else 1), ours.row(), min(peers).row()]

@@ -77,17 +77,17 @@ class NoiseGrid(ABC):
             )
         return nodes
 
-    def jump_doubt(self, jumps: Array, precision: float = _TIME_TOLERANCE) -> str | None:
-        """Say so if a jump is off the grid by more than this share of the span."""
+    def jump_doubt(self, jumps: Array, tol: float | None = None) -> str | None:
+        """Say so if a jump of a coefficient is off the grid."""
         start, end = self.span
-        slack = max(precision * (end - start), 1e-15 * max(-start, end))
+        slack = max(min(tol or 1, _TIME_TOLERANCE) * (end - start), 1e-15 * max(-start, end))
         off = jumps[abs(self.times(self.nearest_nodes(jumps)) - jumps) > slack]
         if not len(off):
             return None
         return (
             f"A coefficient jumps at t = {off[0]:.9g}, inside a step, which adds an error of first "
             "order that no estimate covers. Put the jump on the grid, or split t_span there."
-            + (self._steps_that_fit(jumps) if precision == _TIME_TOLERANCE else "")
+            + (self._steps_that_fit(jumps) if tol is None else "")
         )
 
     def _steps_that_fit(self, times: Array) -> str:
