@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 from problems import PRICE, RICCATI, quietly
+from threadpoolctl import threadpool_info
 
 import riccati_sde as rs
 
@@ -84,3 +85,15 @@ def test_without_dask_the_error_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "dask.array", None)
     with pytest.raises(ImportError, match=r'pip install "riccati_sde\[dask\]"'):
         run(chunks=100)
+
+
+def test_blas_has_one_thread_during_a_run_and_its_own_count_afterwards(monkeypatch):
+    def blas_threads():
+        return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
+
+    seen, before = set(), blas_threads()
+    monkeypatch.setattr(Workers, "report", lambda self, amount: seen.update(blas_threads()))
+    equation = rs.LinearSDE(np.ones((24, 24)) / 24)
+    rs.solve(equation, np.eye(24), (0, 1), steps=4, paths=64, chunks=16).compute()
+    assert seen <= {1}
+    assert blas_threads() == before

@@ -7,7 +7,7 @@ import numpy as np
 from cases import paper_riccati
 from numba import njit
 from race import end_state
-from timing import Row, best_time
+from timing import Row, best_time, best_times
 
 import riccati_sde as rs
 from riccati_sde.kernels import _series
@@ -27,8 +27,7 @@ def run() -> list[Row]:
     def solve(threads):
         return end_state(case, steps=STEPS, paths=PATHS, seed=1, threads=threads)
 
-    # In turns, so that a slow spell of the machine hits both alike.
-    one, two = np.min([[best_time(lambda n=n: solve(n), 1) for n in (1, 2)] for _ in range(9)], 0)
+    one, two = best_times([lambda: solve(1), lambda: solve(2)])
     single = best_time(lambda: rs.solve(case.equation, case.initial, (0, 1), steps=1000), 50)
     stepping, noise = (
         min(time_inside(module, name, lambda: solve(1)) for _ in range(9))

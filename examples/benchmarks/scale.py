@@ -5,12 +5,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from cases import paper_riccati
 from race import end_state
-from timing import Row, best_time
+from timing import Row, best_time, best_times
 
 import riccati_sde as rs
 
@@ -51,16 +52,12 @@ def start_rows():
 
 
 def growth_rows():
-    case, usual = paper_riccati(), (128, 32_768)
-
-    def measure(steps, paths):
-        seconds = best_time(lambda: end_state(case, steps=steps, paths=paths, seed=1), 5)
-        return seconds, in_new_process(solving(steps, paths))[1]
-
-    seconds, megabytes = measure(*usual)
+    case, sizes = paper_riccati(), [(128, 32_768), (1280, 32_768), (128, 327_680)]
+    runs = [partial(end_state, case, steps=steps, paths=paths, seed=1) for steps, paths in sizes]
+    seconds, *times = best_times(runs)
+    megabytes, *peaks = (in_new_process(solving(*size))[1] for size in sizes)
     rows = []
-    for name, size, room in (("steps", (1280, 32_768), 20), ("paths", (128, 327_680), 50)):
-        longer, larger = measure(*size)
+    for name, longer, larger, room in zip(("steps", "paths"), times, peaks, (20, 50), strict=True):
         measured = f"{longer / seconds:.1f} times as long, {larger:.0f} MB against {megabytes:.0f}"
         is_linear = longer < 12 * seconds and larger < megabytes + room
         rows.append(Row(f'Ten times the {name}, save="end"', measured, "linear", is_linear))

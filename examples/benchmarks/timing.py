@@ -20,3 +20,9 @@ def best_time(function, repeats=3):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def best_times(functions, rounds=9):
+    """Time functions in turns, so that a slow spell of the machine hits all of them alike."""
+    times = [[best_time(function, 1) for function in functions] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]

@@ -16,7 +16,7 @@ from ._polynomials import typical_size
 
 # Entries this small no longer affect the cost, so balancing need not shrink them further.
 _NEGLIGIBLE = 0.02
-_EXACT_NORMS_UP_TO = 1 << 18  # entries of all matrices together
+_EXACT_NORMS_UP_TO = 1 << 20  # entries of all matrices together
 
 
 @dataclass

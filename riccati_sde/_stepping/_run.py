@@ -1,6 +1,7 @@
 """The loop over a run: segments of steps, batches of paths, and tiles small enough for a cache."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +12,7 @@ from ..equations._states import Initial
 from ..kernels._blocks import LANES, empty_blocks, from_blocks
 from ..kernels._running import add_increments
 from ..noise._grid import Saves
+from ._blas import single_threaded_blas
 from ._cost import Cost, CostTable
 from ._poles import PoleLog
 from ._stepper import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, Stepper
@@ -94,7 +96,8 @@ class Run:
                 is_brief = self._seconds(plan) * len(span) * len(self._blocks) < _INLINE_SECONDS
                 inline = threads == 1 if stepper.runs_python else is_brief
                 task = partial(self._cross, plan, table, span, workers)
-                workers.share(task, -(-len(self._blocks) // self._width), inline)
+                with single_threaded_blas() if plan.calls_blas else nullcontext():
+                    workers.share(task, -(-len(self._blocks) // self._width), inline)
             if self._job.counts_poles:
                 counts, self.arrays["first_pole"] = self._poles.totals()
                 # As a real matrix, a complex one has each pole twice.

@@ -101,6 +101,7 @@ class _SeriesPlan(Plan):
         self._by_krylov = system.is_sparse and method.exponentiates and norm > _KRYLOV_FROM_NORM
         self._by_blas = not system.is_sparse and size >= _BLAS_FROM_SIZE and 2 * entries > size**2
         self._by_blas &= stepper.cols >= 4
+        self.calls_blas = self._by_blas or self._by_krylov
         products = 12 * max(1.0, min(norm, 1e4)) if method.exponentiates else 1
         operations = 50 + self._basis.values.shape[1] + entries * stepper.cols * products
         self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND

@@ -42,6 +42,7 @@ class Plan(ABC):
     request: Request
     seconds: float
     doubt: str | None = None
+    calls_blas = False
 
     @abstractmethod
     def advance(
