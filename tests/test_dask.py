@@ -10,6 +10,7 @@ from problems import PRICE, RICCATI, quietly
 from threadpoolctl import threadpool_info
 
 import riccati_sde as rs
+from riccati_sde._stepping._workers import Workers
 
 
 def run(**options):
@@ -73,8 +74,6 @@ def test_killing_a_worker_in_mid_run_changes_nothing(client, tmp_path):
 
 
 def test_a_chunk_takes_one_thread(monkeypatch):
-    from riccati_sde._stepping._workers import Workers
-
     seen, enter = [], Workers.__enter__
     monkeypatch.setattr(Workers, "__enter__", lambda self: seen.append(self.threads) or enter(self))
     run(chunks=1000).compute()
