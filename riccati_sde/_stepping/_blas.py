@@ -7,22 +7,16 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-# The limit belongs to the whole process, so the last run to end must be the one that lifts it.
-_lock, _limit, _runs = threading.Lock(), ExitStack(), 0
+# The limit belongs to the whole process, and only the thread that set it can lift it. So one run
+# at a time holds it, on behalf of any others.
+_holder = threading.Lock()
 _libraries = cache(ThreadpoolController)
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    global _runs
-    with _lock:
-        if not _runs:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _runs += 1
-    try:
+    with ExitStack() as stack:
+        if _holder.acquire(blocking=False):
+            stack.callback(_holder.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _lock:
-            _runs -= 1
-            if not _runs:
-                _limit.close()
