@@ -10,7 +10,7 @@ equation = rs.RiccatiSDE(drift, noises)
 print(rs.analyze(equation))
 
 print(
-    "Solving. The first run compiles for some 15 s, and a few paths will meet a pole.", flush=True
+    "Solving. The first run compiles for some 10 s, and a few paths will meet a pole.", flush=True
 )
 result = rs.solve(equation, np.eye(2), (0, 1), steps=128, paths=10_000, seed=1)
 
