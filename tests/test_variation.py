@@ -70,3 +70,17 @@ def test_jumps_on_the_grid_are_exact_and_give_no_warning(levels, steps_per_level
         exact = expm((D0 + level * D1) / count) @ exact
     result = rs.solve(equation, Y0, (0, 1), steps=count * steps_per_level)
     np.testing.assert_allclose(result.y[0, -1], exact, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "coefficient",
+    [
+        lambda t: expm(t * D1) @ expm(-t * D1),
+        lambda t: np.float32(D0 * (1 + 1e-4 * t)),
+        lambda t: abs(t - 0.37) * D0,
+        lambda t: np.sqrt(t) * D0,
+    ],
+)
+@pytest.mark.parametrize("options", [{"steps": 8}, {"steps": 1000}, {"tol": 1e-6}])
+def test_rounding_and_kinks_are_no_jumps(coefficient, options):
+    assert "warning" not in rs.solve(rs.LinearSDE(coefficient), Y0, (0, 1), **options).attrs

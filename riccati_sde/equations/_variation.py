@@ -34,16 +34,18 @@ def scan(system: System, span: tuple[float, float], points: int) -> Variation:
     shares = np.clip((numbers + numbers**2 * GOLDEN_RATIO % 1 / 2) / points, _INSIDE, 1 - _INSIDE)
     times = span[0] + shares * (span[1] - span[0])
     values = _outline(system, times)
-    ranges = np.ptp(values, axis=0)
-    floor = _NEGLIGIBLE * np.maximum(ranges, _NEGLIGIBLE * abs(values).max(axis=0)).max(axis=1)
-    units = np.maximum(ranges, floor[:, None] + np.finfo(float).tiny)
+    sizes = abs(values).max(axis=0)
+    floor = _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)
+    units = np.maximum(np.ptp(values, axis=0), floor + np.finfo(float).tiny)
+    changes = abs(np.diff(values, axis=0))
+    changes[changes <= _NEGLIGIBLE * (sizes + floor)] = 0  # Rounding, in float32 too, is no jump.
+    changes = (changes / units).max(axis=(1, 2))
     values /= units
-    changes = _distance(values[:-1], values[1:])
     slopes = changes / np.diff(shares)
 
     around = np.pad(slopes, 1, mode="reflect")
     stands_out = slopes > 1.5 * np.minimum(around[:-2], around[2:])
-    suspects = np.flatnonzero((stands_out | (changes > 0.1)) & (changes > _NEGLIGIBLE))
+    suspects = np.flatnonzero(stands_out | (changes > 0.1))
     ends = np.stack([suspects, suspects + 1])
     confirmed, jumps = _bisect(system, units, times[ends], values[ends])
     slopes[suspects[confirmed]] = 0
