@@ -12,7 +12,13 @@ from ._options import NoiseChoice
 from ._pilot import Pilot
 from ._problem import Problem
 from .equations._variation import scan
-from .noise._grid import NoiseGrid, Saves, as_save_times, fewest_steps_through
+from .noise._grid import (
+    NoiseGrid,
+    Saves,
+    as_save_times,
+    fewest_steps_dividing,
+    fewest_steps_through,
+)
 from .schemes import Analysis
 
 MAX_STEPS = 10**7
@@ -67,11 +73,7 @@ def choose_steps(
     wanted, unit = estimate.steps, math.lcm(unit, pilot.steps.step)
     if estimate.error > _ACCEPTED * tol:
         wanted = min(math.ceil(estimate.steps_for(_AIM * tol)), limit)
-    steps = _round_up(wanted, unit)
-    if noise is not None:
-        small = [n for n in range(1, math.isqrt(limit) + 1) if limit % n == 0]
-        divisors = (*small, *(limit // n for n in small))
-        steps = min((n for n in divisors if n >= wanted and n % unit == 0), default=limit)
+    steps = _round_up(wanted, unit) if noise is None else fewest_steps_dividing(limit, wanted, unit)
     grid, error = source.grid(span, steps), estimate.at(steps)
     doubts = [grid.jump_doubt(variation.jumps, tol)]
     if isinstance(save, str) and len(Saves(save, grid)) > 2:

@@ -7,10 +7,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._inputs import Array, as_count
+from .._results import as_labels
 from .._version import __version__
 from .._warnings import warn
 from ..solve import solve_by_steps
-from ._markets import Heston, Market, labels
+from ._markets import Heston, Market
 from ._observations import Series, as_series
 from ._paths import dynamics
 from ._payoff import Payoff, evaluate
@@ -96,7 +97,7 @@ def backtest(
         predicted_error=strategy.error,
         payoff=("path", owed),
     )
-    return result.assign_coords(strategy=labels(_STRATEGIES)).assign_attrs(version=__version__)
+    return result.assign_coords(strategy=as_labels(_STRATEGIES)).assign_attrs(version=__version__)
 
 
 def _refuse(reason: str, **options: Any) -> None:

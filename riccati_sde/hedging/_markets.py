@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._inputs import Array, as_array, as_matrix, as_number
+from .._results import as_labels
 from .._warnings import warn
 
 # Correlations that went through float32 are off by this much.
@@ -165,13 +166,7 @@ def warn_of_percent(market: Market) -> None:
 
 
 def assets_of(market: Market) -> Array:
-    return labels(market.assets if isinstance(market, BlackScholes) else [0])
-
-
-def labels(names: ArrayLike) -> Array:
-    """Return a coordinate; text gets a variable length, the kind that netCDF and Zarr define."""
-    array = np.asarray(names)
-    return array.astype(object) if array.dtype.kind == "U" else array
+    return as_labels(market.assets if isinstance(market, BlackScholes) else [0])
 
 
 def covariance(market: BlackScholes) -> Array:

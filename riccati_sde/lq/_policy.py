@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._results import as_labels
 from .._version import __version__
 from ._backward import Solution
 from ._problem import Problem
@@ -46,5 +47,4 @@ def policy_dataset(problem: Problem, solution: Solution) -> xr.Dataset:
 
 
 def labels(**names: list[str]) -> dict[str, Any]:
-    """Return coordinates of variable-length text, the kind that netCDF and Zarr both define."""
-    return {dimension: np.array(values, dtype=object) for dimension, values in names.items()}
+    return {dimension: as_labels(values) for dimension, values in names.items()}

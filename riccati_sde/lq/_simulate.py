@@ -10,6 +10,7 @@ from .._inputs import Array, as_span
 from .._stepping._cost import Cost
 from .._warnings import warn
 from ..equations import LinearSDE
+from ..noise._grid import fewest_steps_dividing
 from ..solve import solve, solve_with_cost
 from ._coefficient import as_starts
 from ._cost_steps import CostPilot
@@ -147,7 +148,7 @@ def _run_with_cost(
     if noise is not None:
         available = noise._grid(span, None).steps
         is_short |= steps > available
-        steps = next((n for n in range(steps, available, first) if available % n == 0), available)
+        steps = fewest_steps_dividing(available, steps, first)
     if steps > first:
         before, seed = run.attrs, run.attrs["seed"] if noise is None else None
         del run  # Its memory is needed for the finer run.

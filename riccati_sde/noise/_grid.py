@@ -155,10 +155,20 @@ def as_save_times(save: Any) -> Array:
     return times
 
 
+def _divisors(number: int) -> list[int]:
+    small = [n for n in range(1, math.isqrt(number) + 1) if number % n == 0]
+    return [*small, *(number // n for n in small)]
+
+
+def fewest_steps_dividing(available: int, wanted: int, unit: int) -> int:
+    """Return the least multiple of `unit` from `wanted` on that divides `available`, or that."""
+    fitting = (n for n in _divisors(available) if n >= wanted and n % unit == 0)
+    return min(fitting, default=available)
+
+
 def require_divisor(steps: int, available: int, what: str) -> None:
     if available % steps:
-        small = [n for n in range(1, min(math.isqrt(available), 10**5) + 1) if available % n == 0]
-        nearest = min((*small, *(available // n for n in small)), key=lambda n: abs(n - steps))
+        nearest = min(_divisors(available), key=lambda n: abs(n - steps))
         raise ValueError(
             f"steps must divide the {available} {what} in t_span, got {steps}; "
             f"steps={nearest} would fit."

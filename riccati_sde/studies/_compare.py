@@ -12,7 +12,7 @@ from .._distances import euclidean_distance, subspace_distance
 from .._inputs import Array, as_array, as_count, as_word
 from .._options import NoiseChoice, execution_options
 from .._problem import Problem, as_problem
-from .._results import require_memory, stamped
+from .._results import as_labels, require_memory, stamped
 from .._stepping._run import Job, Run
 from ..equations import LinearSDE, RiccatiSDE
 from ..noise import Brownian
@@ -115,7 +115,7 @@ def compare(
     orders = [fitted_order(np.array(counts), e, size) for e in errors[..., 0]]
     variables["fitted_order"] = "scheme", orders
     coords = {
-        "scheme": np.array([entrant.label for entrant in entrants], object),
+        "scheme": as_labels([entrant.label for entrant in entrants]),
         "order": ("scheme", [getattr(entrant.scheme, "order", np.nan) for entrant in entrants]),
         "steps": counts,
         "step_size": ("steps", (problem.span[1] - problem.span[0]) / np.array(counts)),
