@@ -99,6 +99,8 @@ class _SeriesPlan(Plan):
 
         entries = len(self._pattern)
         self._by_krylov = system.is_sparse and method.exponentiates and norm > _KRYLOV_FROM_NORM
+        if self._by_krylov:
+            self._mixing = mixing_matrix(self._basis)
         self._by_blas = not system.is_sparse and size >= _BLAS_FROM_SIZE and 2 * entries > size**2
         self._by_blas &= stepper.cols >= 4
         self.calls_blas = self._by_blas or self._by_krylov
@@ -141,17 +143,16 @@ class _SeriesPlan(Plan):
         blas_work = np.zeros((6, max(size, cols), size)) if self._by_blas else None
         width = kernel.EVENT_HEADER + len(self._pattern) + size * cols
         room = max(LANES, (1 << 16) // width) if self._rule.kind == kernel.QUADRATIC else 0
-        before, live = (
-            (batch.state.copy(), batch.strain.copy()),
-            (batch.live.start, batch.live.stop),
-        )
+        live = batch.live.start, batch.live.stop
+        # A tile is taken again if its poles overflow `events`, so only then is its start needed.
+        before = (batch.state.copy(), batch.strain.copy()) if room else None
         while True:
             events = np.empty((room, width))
             found = kernel.advance(
                 self._polynomials, basis, self._rule, integrals, batch.state, batch.strain,
                 live, slots, snapshots, events, work, blas_work, stop,
             )  # fmt: skip
-            if found <= room:
+            if before is None or found <= room:
                 break
             room = found
             batch.state[...], batch.strain[...] = before
@@ -167,13 +168,12 @@ class _SeriesPlan(Plan):
         basis, count, size = self._basis, self._polynomials.weights, len(self._basis.scale)
         weights = empty_blocks(*integrals.shape[:2], count)
         tabulate(self._polynomials, integrals, weights)
-        mixing = mixing_matrix(basis)
         snapshots[...] = 0
         for path in range(batch.live.start, batch.live.stop):
             block, lane = divmod(path, LANES)
             y = batch.state[block, ..., lane]
             for step, slot in enumerate(slots):
-                entries = mixing @ weights[block, step, :, lane]
+                entries = self._mixing @ weights[block, step, :, lane]
                 M = sparse.csr_array((entries, basis.columns, basis.row_starts), shape=(size, size))
                 y[...] = exponential_action(M, y / basis.scale, stop) * basis.scale
                 if slot >= 0:

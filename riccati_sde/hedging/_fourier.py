@@ -76,6 +76,7 @@ class _Claim:
         # two ends, and is expanded after division by exp(damping x).
         self.level, self.slope, self.powers, self.damping = 0.0, 0.0, np.zeros(2), 0.0
         self.split_payoff(self.reach(_TABLE_TAIL, market.variance))
+        self.extent = self.reach(17.0, market.variance)
 
     def reversion(self, left: float) -> float:
         market = self.market
@@ -185,7 +186,7 @@ class _Claim:
             yield A, B
 
     def half_period(self, level: int) -> float:
-        return self.reach(17.0, self.market.variance) * (1.15 + 0.15 * level)
+        return self.extent * (1.15 + 0.15 * level)
 
     def run(self, level: int, modes: int) -> Run:
         variance, half = self.market.variance, self.half_period(level)

@@ -108,7 +108,8 @@ def simulate(
             raise ValueError("With a factor, steps must be given.")
         joint = FactorRun(loop, factor) if isinstance(factor, Factor) else RegimeRun(loop, factor)
         run = joint.run(starts, options)
-        notes = [*joint.notes, *_step_notes(loop, run.attrs["steps"], joint.likely)]
+        mode = _fastest_mode(loop, joint.likely)
+        notes = [*joint.notes, *_step_notes(mode, run.attrs["steps"], "paths and their cost")]
     if notes:
         warn(" ".join(notes))
         run.attrs["warning"] = " ".join([run.attrs.get("warning", ""), *notes]).strip()
@@ -136,11 +137,11 @@ def _run_with_cost(
     solver = partial(solve_with_cost, equation, starts, span, running=running, terminal=terminal)
     run = solver(**options)
     first = steps = run.attrs["steps"]
+    _, needed = mode = _fastest_mode(loop, None)
     if options["tol"] is None:
-        return run, _step_notes(loop, steps, None)
+        return run, _step_notes(mode, steps, "cost")
 
     # Multiples of the steps that x needs keep the saved times on the grid.
-    needed = _fastest_mode(loop, None)[1]
     while steps < needed and 2 * steps <= _MOST_STEPS:
         steps *= 2
     pilot = CostPilot(equation, starts, span, Cost(running, terminal), options)
@@ -160,7 +161,7 @@ def _run_with_cost(
         f"With {steps} steps, x at the end meets tol but the cost may not. Pass more steps in "
         "place of tol, and double them to see the error."
     )
-    return run, _step_notes(loop, steps, None) or [note] * is_short
+    return run, _step_notes(mode, steps, "cost") or [note] * is_short
 
 
 def _equation(loop: Loop) -> LinearSDE:
@@ -213,12 +214,11 @@ def _fastest_mode(loop: Loop, likely: Array | None) -> tuple[float, float]:
     return rate, np.ceil(rate * (loop.span[1] - loop.span[0]) / _LONGEST_STEP)
 
 
-def _step_notes(loop: Loop, steps: int, likely: Array | None) -> list[str]:
-    """Say so if a mode of the loop is too fast for the steps."""
-    rate, needed = _fastest_mode(loop, likely)
+def _step_notes(mode: tuple[float, float], steps: int, affected: str) -> list[str]:
+    """Say so if the fastest mode of the loop is too fast for the steps."""
+    rate, needed = mode
     note = (
         f"The closed loop changes at a rate of up to {rate:.3g}, which {steps} steps do not "
-        f"resolve, so the {'cost' if likely is None else 'paths and their cost'} may be "
-        f"inaccurate. Take at least {needed:.0f} steps."
+        f"resolve, so the {affected} may be inaccurate. Take at least {needed:.0f} steps."
     )
     return [note] if steps < needed else []
