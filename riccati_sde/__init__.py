@@ -3,8 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from ._version import __version__
-from ._warnings import SolverWarning
+from ._base import SolverWarning, __version__
 from .equations import LinearSDE, RiccatiField, RiccatiSDE
 from .noise import Brownian, ObservedPath
 from .schemes import analyze

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from ._inputs import as_count, as_seed
-from .equations._states import Initial
+from ._base import Starts, as_count, as_seed
 from .noise import Brownian, ObservedPath
 from .noise._brownian import MAX_PATHS
 from .noise._grid import NoiseGrid
@@ -12,7 +11,7 @@ from .noise._grid import NoiseGrid
 class NoiseChoice:
     """Where the noise comes from, and how many paths there are."""
 
-    def __init__(self, noises: int, initial: Initial, paths: Any, seed: Any, noise: Any) -> None:
+    def __init__(self, noises: int, initial: Starts, paths: Any, seed: Any, noise: Any) -> None:
         if noise is not None:
             _require_noise(noise, noises, seed)
         self.noises, self.noise = noises, noise

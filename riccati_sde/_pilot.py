@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ._base import Array
 from ._distances import euclidean_distance, subspace_distance
-from ._inputs import Array
 from ._options import NoiseChoice
 from ._problem import Problem
 from ._stepping._run import Run

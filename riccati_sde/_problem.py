@@ -1,17 +1,16 @@
 """An equation with its start and span, checked once, from which runs are made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ._inputs import as_count, as_span
+from ._base import PER_PATH_ADVICE, Starts, as_count, as_span, as_starts
 from ._stepping._cost import Cost
 from ._stepping._direct import DirectStepper
 from ._stepping._run import Job
 from ._stepping._series import SeriesStepper
 from ._stepping._stepper import Stepper
-from .equations._states import Initial, as_initial
 from .equations._system import System, as_equation
 from .noise._grid import NoiseGrid, Saves
 from .schemes import Analysis
@@ -23,7 +22,7 @@ _PROBED_NODES = 256
 @dataclass(frozen=True)
 class Problem:
     system: System
-    initial: Initial
+    initial: Starts
     span: tuple[float, float]
 
     @property
@@ -46,7 +45,14 @@ class Problem:
 def as_problem(equation: Any, initial: Any, t_span: Any, steps: Any = None) -> Problem:
     """Check the inputs. Coefficients are also probed at the inner nodes of `steps` steps."""
     checked, span = as_equation(equation), as_span(t_span)
-    start = as_initial(initial, checked, sum(span) / 2)
+    start = as_starts(initial, "initial")
+    wanted, given = checked._state_shape(sum(span) / 2, start.shape), start.given_shape
+    if wanted != start.shape and not (checked._is_riccati and (1, *given) == wanted):
+        raise ValueError(
+            f"initial must have {wanted[0]} rows and {wanted[1]} columns to fit the coefficients, "
+            f"got shape {given}. Nothing is broadcast; to {PER_PATH_ADVICE}"
+        )
+    start = replace(start, values=start.values.reshape(-1, *wanted))
     nodes = None
     if steps is not None and 1 < (count := as_count(steps, "steps")) <= _PROBED_NODES:
         nodes = span[0] + (span[1] - span[0]) * np.arange(1, count) / count

@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from ._inputs import Array
+from ._base import __version__, warn
 from ._stepping._lazy import lazy_arrays
 from ._stepping._run import Job, Run
-from ._version import __version__
-from ._warnings import warn
 
 FORMAT_VERSION = 1
 POLE_REMARK = (
@@ -70,12 +67,6 @@ def stamped(attrs: dict[str, Any], notes: list[str]) -> dict[str, Any]:
         attrs["warning"] = " ".join(notes)
         warn(attrs["warning"])
     return attrs
-
-
-def as_labels(names: ArrayLike) -> Array:
-    """Return a coordinate; text gets a variable length, the kind that netCDF and Zarr define."""
-    array = np.asarray(names)
-    return array.astype(object) if array.dtype.kind == "U" else array
 
 
 def require_memory(job: Job, paths: int) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter
 
-from ._inputs import Array, as_count
+from ._base import Array, as_count
 
 __all__ = ["convergence", "paths", "work_precision"]
 

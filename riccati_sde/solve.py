@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from ._inputs import Array, as_number, as_span
+from ._base import Array, as_number, as_span, as_starts
 from ._options import NoiseChoice, execution_options
 from ._problem import as_problem
 from ._results import deliver
@@ -16,7 +16,6 @@ from ._stepping._run import Job
 from ._tolerance import choose_steps
 from .equations import LinearSDE, RiccatiSDE
 from .equations._calculus import STRATONOVICH
-from .equations._states import as_initial
 from .noise import Brownian, ObservedPath
 from .noise._grid import NoiseGrid, Saves
 from .schemes import Analysis
@@ -141,7 +140,7 @@ def solve_by_steps(
     """
     span = as_span(t_span)
     start, options = (
-        as_initial(initial, None, span[0]),
+        as_starts(initial, "initial"),
         execution_options(chunks, threads, progress),
     )
     source = NoiseChoice(noises, start, paths, seed, noise)

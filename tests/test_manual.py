@@ -94,7 +94,8 @@ def test_public_name_is_documented_with_all_its_arguments(module, name):
 
 def test_imports_run_one_way():
     layers = [
-        {"_inputs", "_version", "_warnings", "_distances"},
+        {"_base"},
+        {"_distances"},
         {"kernels"},
         {"equations", "noise"},
         {"schemes"},

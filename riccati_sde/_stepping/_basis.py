@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from .._inputs import Array
+from .._base import Array
 from ..equations._matrices import Matrix
 from ..kernels._assembly import GROUP, Basis
 from ..kernels._small import UNROLLED_SIZES

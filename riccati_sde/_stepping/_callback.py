@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ..kernels._blocks import LANES, from_blocks
 from ..noise._grid import NoiseGrid
 from ..noise._integrals import Request, area

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array
-from ..equations._coefficients import check_dense, evaluate
+from .._base import Array, Coefficient
+from ..equations._coefficients import check_dense
 from ..kernels._running import add_quadratic
 from ..noise._grid import NoiseGrid
 
@@ -30,7 +30,7 @@ class CostTable:
         running = cost.running
         if callable(running):
             times = grid.times(np.arange(first, last + 1))
-            running = evaluate(running, times, "the running cost", check_dense)
+            running = Coefficient(running, "the running cost", check_dense).over(times)
         self._running, self._terminal = _triangular(running), _triangular(cost.terminal)
 
     def add(self, states: Array, first: int, total: Array) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from .._inputs import Array
+from .._base import Array
 from ..equations._calculus import STRATONOVICH
 from ..equations._matrices import Matrix, as_complex, as_real, is_zero
 from ..equations._system import System, is_additive, non_commuting_pairs

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._inputs import Array
+from .._base import Array
 from ._run import Job, Run
 
 

@@ -10,7 +10,7 @@ import threading
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ..kernels._series import EVENT_HEADER
 from ..noise._grid import NoiseGrid
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._inputs import Array
+from .._base import Array
 from ..equations._matrices import Matrix, bracket
 from ..equations._system import System
 from ..equations._variation import scan

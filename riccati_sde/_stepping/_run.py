@@ -7,8 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from .._inputs import Array
-from ..equations._states import Initial
+from .._base import Array, Starts
 from ..kernels._blocks import LANES, empty_blocks, from_blocks
 from ..kernels._running import add_increments
 from ..noise._grid import Saves
@@ -30,7 +29,7 @@ class Job:
     """Everything that decides the result of a run. It can be sent to another process."""
 
     stepper: Stepper
-    initial: Initial
+    initial: Starts
     saves: Saves
     counts_poles: bool = False
     cost: Cost | None = None

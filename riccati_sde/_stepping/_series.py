@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse, special
 
-from .._inputs import Array
+from .._base import Array
 from ..equations._matrices import as_complex, as_real
 from ..equations._system import System
 from ..kernels import _series as kernel

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ..equations._matrices import Matrix, as_real
 from ..kernels._blocks import LANES, empty_blocks
 from ..noise._grid import NoiseGrid

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import as_word
+from .._base import as_word
 from ._matrices import Matrix, cancels, is_zero
 
 ITO, STRATONOVICH = "ito", "stratonovich"

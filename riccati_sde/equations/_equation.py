@@ -1,11 +1,12 @@
 """What linear and Riccati equations share."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterable
 
-from .._inputs import Array
+import numpy as np
+
+from .._base import Array, Coefficient, Matrix
 from ._calculus import as_calculus, require_no_correction
-from ._matrices import Matrix
 
 Shape = tuple[int, int]
 
@@ -14,11 +15,11 @@ class Equation(ABC):
     """A drift and diffusions, each of which can be written as one square matrix."""
 
     _is_riccati: bool
-    _diffusions: tuple[Any, ...]
+    _diffusions: tuple[object, ...]
 
-    def __init__(self, calculus: str | None, coefficients: list[Any]) -> None:
+    def __init__(self, calculus: str | None, coefficients: Iterable[Coefficient]) -> None:
         self._calculus = as_calculus(calculus)
-        self._varies = any(callable(coefficient) for coefficient in coefficients)
+        self._varies = any(coefficient.function is not None for coefficient in coefficients)
         if not self._varies:
             shape = self._state_shape(0.0, None)
             if self._calculus is None:
@@ -44,9 +45,11 @@ class Equation(ABC):
         """Return the lifts of the drift and the diffusions as written, in either calculus."""
 
 
-def require_shape(matrix: Matrix, wanted: Shape, name: str, shape: Shape, times: Any) -> None:
+def require_shape(
+    matrix: Matrix, wanted: Shape, name: str, shape: Shape, times: Array | float
+) -> None:
     if matrix.shape[-2:] != wanted:
-        when = f" at t = {times[0]:.6g}" if matrix.ndim == 3 else ""
+        when = f" at t = {np.ravel(times)[0]:.6g}" if matrix.ndim == 3 else ""
         raise ValueError(
             f"{name}{when} must have shape {wanted}, got {matrix.shape[-2:]}: the state has "
             f"{shape[0]} rows and {shape[1]} columns. Nothing is broadcast."

@@ -1,14 +1,13 @@
 """Linear SDEs."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from .._inputs import Array
-from ._coefficients import accept, check_offset, check_square, evaluate, one_per_noise
+from .._base import Array, Coefficient, CoefficientLike, Matrix
+from ._coefficients import check_offset, check_square, one_per_noise
 from ._equation import Equation, Shape, require_shape
-from ._matrices import Matrix
 
 
 class LinearSDE(Equation):
@@ -34,19 +33,20 @@ class LinearSDE(Equation):
     """
 
     _is_riccati = False
+    _diffusions: tuple[Coefficient, ...]
 
     def __init__(
         self,
-        drift: Any,
-        diffusions: Any = (),
+        drift: CoefficientLike,
+        diffusions: CoefficientLike | Sequence[CoefficientLike] = (),
         *,
         calculus: str | None = None,
-        drift_offset: Any = None,
-        diffusion_offsets: Any = None,
+        drift_offset: CoefficientLike = None,
+        diffusion_offsets: CoefficientLike | Sequence[CoefficientLike] = None,
     ) -> None:
-        self._drift = accept(drift, "drift", check_square)
+        self._drift = Coefficient(drift, "drift", check_square)
         matrices = one_per_noise(diffusions, axes=2)
-        is_scalar = len(matrices) > 1 or getattr(self._drift, "shape", None) == (1, 1)
+        is_scalar = len(matrices) > 1 or getattr(self._drift.value, "shape", None) == (1, 1)
         offsets = one_per_noise(diffusion_offsets, axes=0 if is_scalar else 1)
         if matrices and offsets and len(matrices) != len(offsets):
             raise ValueError(
@@ -54,35 +54,31 @@ class LinearSDE(Equation):
                 f"diffusions on its first axis, got {len(offsets)}. Use None for a zero entry."
             )
         self._diffusions = tuple(
-            accept(a, f"diffusions[{i}]", check_square)
+            Coefficient(a, f"diffusions[{i}]", check_square)
             for i, a in enumerate(matrices or [None] * len(offsets))
         )
-        self._drift_offset = accept(drift_offset, "drift_offset", check_offset)
+        self._drift_offset = Coefficient(drift_offset, "drift_offset", check_offset)
         self._diffusion_offsets = tuple(
-            accept(b, f"diffusion_offsets[{i}]", check_offset)
+            Coefficient(b, f"diffusion_offsets[{i}]", check_offset)
             for i, b in enumerate(offsets or [None] * len(matrices))
         )
         everything = [self._drift, self._drift_offset, *self._diffusions, *self._diffusion_offsets]
         super().__init__(calculus, everything)
 
     @property
-    def drift(self) -> Any:
+    def drift(self) -> CoefficientLike:
         """The matrix a_0, or its function of t."""
-        return self._drift
+        return self._drift.given
 
     @property
-    def diffusions(self) -> tuple[Any, ...]:
+    def diffusions(self) -> tuple[CoefficientLike, ...]:
         """The matrices a_i, or their functions of t."""
-        return self._diffusions
+        return tuple(a.given for a in self._diffusions)
 
     def _terms(self, times: Array | float) -> list[tuple[str, Matrix, str, Matrix]]:
-        named = [("drift", self._drift, "drift_offset", self._drift_offset)]
-        for i, (a, b) in enumerate(zip(self._diffusions, self._diffusion_offsets, strict=True)):
-            named.append((f"diffusions[{i}]", a, f"diffusion_offsets[{i}]", b))
-        return [
-            (name, evaluate(a, times, name, check_square), of, evaluate(b, times, of, check_offset))
-            for name, a, of, b in named
-        ]
+        matrices = self._drift, *self._diffusions
+        pairs = zip(matrices, (self._drift_offset, *self._diffusion_offsets), strict=True)
+        return [(a.name, a.over(times), b.name, b.over(times)) for a, b in pairs]
 
     def _state_shape(self, time: float, given: Shape | None) -> Shape:
         terms = self._terms(time)
@@ -102,7 +98,9 @@ class LinearSDE(Equation):
         return [join(a, b, shape[0], extra) for _, a, _, b in terms]
 
 
-def _require_shapes(terms: list[tuple[str, Matrix, str, Matrix]], shape: Shape, times: Any) -> None:
+def _require_shapes(
+    terms: list[tuple[str, Matrix, str, Matrix]], shape: Shape, times: Array | float
+) -> None:
     for name, a, offset_name, b in terms:
         if a is not None:
             require_shape(a, (shape[0], shape[0]), name, shape, times)

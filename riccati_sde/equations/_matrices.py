@@ -1,13 +1,11 @@
 """Algebra on coefficients. Each is a sparse matrix, a dense one, or a stack over time."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
 from scipy import sparse
 
-Matrix: TypeAlias = Any
+from .._base import Matrix
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # of a product of small matrices, with room for inputs that were computed
 _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 

@@ -3,16 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array, Coefficient, CoefficientLike, Matrix
 from ._calculus import ITO, STRATONOVICH, correction, require_no_correction
-from ._coefficients import accept, check_dense, evaluate
+from ._coefficients import check_dense
 from ._equation import Equation, Shape, require_shape
 from ._linear import LinearSDE
-from ._matrices import Matrix
 
 # The axes of the state that the two axes of each block must match.
 _AXES = {"A": (1, 0), "B": (0, 0), "C": (1, 1), "D": (0, 1)}
@@ -33,14 +31,16 @@ class RiccatiField:
     D : (n, m) array_like, optional
     """
 
-    A: Any = None
-    B: Any = None
-    C: Any = None
-    D: Any = None
+    A: CoefficientLike = None
+    B: CoefficientLike = None
+    C: CoefficientLike = None
+    D: CoefficientLike = None
 
     def __post_init__(self) -> None:
         for name in _AXES:
-            object.__setattr__(self, name, accept(getattr(self, name), name, check_dense))
+            object.__setattr__(
+                self, name, Coefficient(getattr(self, name), name, check_dense).given
+            )
         values = {name: getattr(self, name) for name in _AXES}
         _common_shape({name: a for name, a in values.items() if isinstance(a, np.ndarray)}, None)
 
@@ -54,11 +54,11 @@ def _common_shape(blocks: dict[str, Matrix], given: Shape | None) -> Shape:
     square = next(iter(sizes.values()), 1)
     rows, cols = given or (square, square)
     shape = sizes.get(0, rows), sizes.get(1, cols)
-    _require_shapes(blocks, shape, None)
+    _require_shapes(blocks, shape, 0.0)
     return shape
 
 
-def _require_shapes(blocks: dict[str, Matrix], shape: Shape, times: Any) -> None:
+def _require_shapes(blocks: dict[str, Matrix], shape: Shape, times: Array | float) -> None:
     for name, block in blocks.items():
         first, second = _AXES[name[-1]]
         require_shape(block, (shape[first], shape[second]), name, shape, times)
@@ -78,6 +78,7 @@ class RiccatiSDE(Equation):
     """
 
     _is_riccati = True
+    _diffusions: tuple[RiccatiField, ...]
 
     def __init__(
         self,
@@ -90,8 +91,17 @@ class RiccatiSDE(Equation):
             diffusions = () if diffusions is None else (diffusions,)
         self._drift = _as_field(drift, "drift")
         self._diffusions = tuple(_as_field(f, f"diffusions[{i}]") for i, f in enumerate(diffusions))
-        fields = (self._drift, *self._diffusions)
-        super().__init__(calculus, [getattr(field, name) for field in fields for name in _AXES])
+        named = {"drift": self._drift}
+        named.update((f"diffusions[{i}]", field) for i, field in enumerate(self._diffusions))
+        self._fields = [
+            [
+                Coefficient(value, f"{name}.{letter}", check_dense)
+                for letter in _AXES
+                if (value := getattr(field, letter)) is not None
+            ]
+            for name, field in named.items()
+        ]
+        super().__init__(calculus, (block for field in self._fields for block in field))
 
     @property
     def drift(self) -> RiccatiField:
@@ -121,7 +131,7 @@ class RiccatiSDE(Equation):
     def _lifted(self, index: int, time: float) -> Matrix:
         return self._lift_at(time)[index]
 
-    def _lift_at(self, time: float) -> list[Any]:
+    def _lift_at(self, time: float) -> list[Matrix]:
         shape = self._state_shape(time, None)
         drift, *diffusions = self._matrices(time, shape)
         if self.calculus is None:
@@ -131,16 +141,7 @@ class RiccatiSDE(Equation):
         return [drift, *diffusions]
 
     def _blocks(self, times: Array | float) -> list[dict[str, Matrix]]:
-        named = {"drift": self._drift}
-        named.update((f"diffusions[{i}]", field) for i, field in enumerate(self._diffusions))
-        return [
-            {
-                f"{name}.{letter}": evaluate(value, times, f"{name}.{letter}", check_dense)
-                for letter in _AXES
-                if (value := getattr(field, letter)) is not None
-            }
-            for name, field in named.items()
-        ]
+        return [{block.name: block.over(times) for block in field} for field in self._fields]
 
     def _state_shape(self, time: float, given: Shape | None) -> Shape:
         return _common_shape(
@@ -161,7 +162,7 @@ class RiccatiSDE(Equation):
         return lifts
 
 
-def _as_field(value: Any, name: str) -> RiccatiField:
+def _as_field(value: object, name: str) -> RiccatiField:
     if value is None:
         return RiccatiField()
     if not isinstance(value, RiccatiField):

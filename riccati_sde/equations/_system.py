@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._inputs import Array
+from .._base import Array
 from ._calculus import ITO, NotLiftableError, correction, require_no_correction
 from ._equation import Equation, Shape
 from ._matrices import Matrix, bracket, is_zero

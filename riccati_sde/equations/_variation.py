@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ._system import GOLDEN_RATIO, System
 
 _WHOLE_UP_TO = 16  # A larger matrix is watched through its product with one vector.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expm1, log1p
 
-from .._inputs import Array
+from .._base import Array
 from ._markets import Heston
 
 

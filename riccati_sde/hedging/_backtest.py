@@ -6,10 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._inputs import Array, as_count
-from .._results import as_labels
-from .._version import __version__
-from .._warnings import warn
+from .._base import Array, __version__, as_count, as_labels, warn
 from ..solve import solve_by_steps
 from ._markets import Heston, Market
 from ._observations import Series, as_series

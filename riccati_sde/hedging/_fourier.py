@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import erfc, roots_legendre
 
-from .._inputs import Array
+from .._base import Array
 from ._affine import coefficients, flow, log_moment
 from ._markets import Heston, total_variance
 from ._mean_square import mean_square

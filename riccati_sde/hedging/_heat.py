@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ..kernels._compile import kernel
 
 # Standard deviations that a kernel covers; it has fallen to 1e-14 there.

@@ -6,7 +6,7 @@ for each slice, and evaluated once for each derivative.
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ..kernels._compile import inlined, kernel
 
 STENCIL = 6

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import roots_legendre
 
-from .._inputs import Array
+from .._base import Array
 from ._heat import Heat, gaussian_mean
 from ._markets import BlackScholes, covariance, regression, square_root
 from ._opportunity import Opportunity

@@ -7,9 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._inputs import Array, as_array, as_matrix, as_number
-from .._results import as_labels
-from .._warnings import warn
+from .._base import Array, as_array, as_labels, as_matrix, as_number, warn
 
 # Correlations that went through float32 are off by this much.
 _ROUNDING = 1e-6

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, linalg
 from scipy.interpolate import BSpline, make_interp_spline
 
-from .._inputs import Array
+from .._base import Array
 from ._affine import coefficients, flow
 from ._markets import Heston
 

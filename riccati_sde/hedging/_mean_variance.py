@@ -3,9 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from .._inputs import Array, as_number
-from .._version import __version__
-from .._warnings import warn
+from .._base import Array, __version__, as_number, warn
 from ._fourier import fourier_runs
 from ._lognormal import lognormal_runs
 from ._markets import (

@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from .._inputs import Array
-from .._warnings import withheld
+from .._base import Array, withheld
 from ..lq import Factor, IllPosedError, Plant, finite_horizon
 from ._affine import escape_time
 from ._markets import BlackScholes, Heston, Market, covariance, total_variance

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_ndtr
 
-from .._inputs import Array, as_count, as_number, as_word
-from .._version import __version__
+from .._base import Array, __version__, as_count, as_number, as_word
 from ..solve import solve_by_steps
 from ._markets import (
     BlackScholes,

@@ -6,9 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._inputs import Array, as_array, as_number
-from .._version import __version__
-from .._warnings import warn
+from .._base import Array, __version__, as_array, as_number, warn
 from ._interpolate import interpolate_rows
 from ._markets import Heston, Market, assets_of, regression, stored_market
 from ._observations import as_prices, as_variances

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._inputs import Array
+from .._base import Array
 from ._compile import inlined
 from ._lanes import Pointer, largest, magnitude, scalars_of, splat, where
 from ._weights import row_for

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 
 LANES = 16
 _CACHE_LINE = 8  # in float64 entries

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ._blocks import LANES
 from ._chen import append, clear, finish, layout_of
 from ._compile import kernel, routine

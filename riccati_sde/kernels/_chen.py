@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ._compile import inlined, kernel, routine
 from ._lanes import Lanes, Pointer, lanes_of, scalars_of, splat
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ._blocks import LANES
 from ._compile import inlined, routine
 from ._lanes import Pointer, scalars_of, splat

@@ -1,6 +1,6 @@
 """Frames (U; V) of a Riccati solution u = U V^-1: p rows, of which the last `cols` are V."""
 
-from .._inputs import Array
+from .._base import Array
 from ._compile import inlined, kernel, routine
 from ._lanes import Lanes, Pointer, lanes_of, magnitude, splat, square_root, where
 

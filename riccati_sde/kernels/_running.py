@@ -1,6 +1,6 @@
 """Sums that run along a path: the Wiener path itself, and a quadratic cost."""
 
-from .._inputs import Array
+from .._base import Array
 from ._compile import kernel
 from ._lanes import lanes_of, splat
 from ._weights import row_for

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._inputs import Array
+from .._base import Array
 from ._assembly import Basis, assemble
 from ._blocks import LANES
 from ._chen import clear

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._inputs import Array
+from .._base import Array
 from ._chen import clear
 from ._compile import inlined, kernel
 from ._lanes import Pointer, lanes_of, scalars_of, skip, splat

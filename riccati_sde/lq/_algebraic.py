@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array
-from .._warnings import warn
+from .._base import Array, warn
 from ._errors import IllPosedError
 from ._lyapunov import Lyapunov
 from ._plant import Dynamics, Plant

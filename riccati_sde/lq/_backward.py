@@ -9,7 +9,7 @@ from scipy.integrate import OdeSolution
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
-from .._inputs import Array
+from .._base import Array
 from ._adaptive import Resolvent, Singularity, adaptive_steps
 from ._errors import IllPosedError
 from ._lyapunov import DENSE_STATES, Lyapunov

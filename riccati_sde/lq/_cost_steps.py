@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from .._problem import as_problem
 from .._stepping._cost import Cost
 from .._stepping._run import Run

@@ -4,8 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array, as_array, as_count, as_matrix, as_number
-from ._coefficient import Coefficient, call, takes_factor
+from .._base import (
+    Array,
+    Coefficient,
+    Shaped,
+    as_array,
+    as_count,
+    as_matrix,
+    as_number,
+    call,
+    takes_factor,
+)
 
 
 class Factor:
@@ -85,8 +94,10 @@ class Motion:
                 "0 for a noise that does not move the factor."
             )
         self.noises = own
-        self.drift = Coefficient(factor.drift, "the factor's drift", (), "no axis")
-        self.diffusion = Coefficient(factor.diffusion, "the factor's diffusion", (own,), "noise")
+        self.drift = Coefficient(factor.drift, "the factor's drift", Shaped((), "no axis"))
+        self.diffusion = Coefficient(
+            factor.diffusion, "the factor's diffusion", Shaped((own,), "noise")
+        )
 
     def at(self, t: float, y: Array) -> tuple[Array, Array]:
         drift = np.broadcast_to(self.drift.at(t, y), y.shape)

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.linalg import expm
 from scipy.special import ndtr
 
-from .._inputs import Array
+from .._base import Array
 from ..noise._grid import as_save_times
 from ..solve import solve_by_steps
 from ._factor import Factor, Motion, Regimes

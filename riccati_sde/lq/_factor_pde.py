@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 
-from .._inputs import Array
+from .._base import Array
 from ._backward import Solution, System, integrate, relative_error, sample, typical_diagonal
 from ._errors import IllPosedError
 from ._factor import Motion

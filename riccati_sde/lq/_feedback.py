@@ -6,9 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from .._inputs import Array, as_array, as_count
-from .._warnings import warn
-from ._coefficient import Coefficient, takes_factor
+from .._base import Array, Coefficient, Shaped, as_array, as_count, takes_factor, warn
 from ._factor import Factor, Regimes
 from ._plant import Dynamics, default_labels
 from ._policy import FORMAT_VERSION
@@ -55,7 +53,7 @@ class Gain:
                 "of the factor."
             )
         dynamics.require_order(K=K)
-        self.K = Coefficient(K, "K", (dynamics.m, dynamics.n), "input, state")
+        self.K = Coefficient(K, "K", Shaped((dynamics.m, dynamics.n), "input, state"))
         self.constant = self.K.function is None
 
     def at(self, t: float, y: Array | None = None) -> Array:

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._inputs import Array, as_span
+from .._base import Array, Shaped, as_span, warn, withheld
 from .._results import POLE_REMARK
 from .._stepping._resolution import TOLERANCE_ADVICE
-from .._warnings import warn, withheld
 from ..equations import RiccatiField, RiccatiSDE
 from ..noise import ObservedPath
 from ..solve import solve
-from ._coefficient import as_state
 from ._errors import IllPosedError
 from ._plant import Dynamics, Plant
 from ._problem import Problem, quadratic
@@ -73,7 +71,7 @@ def foresight_cost(
             "steer for nothing, so there is no useful bound."
         )
     problem.dynamics.require_order(x0=x0)
-    z = np.append(as_state(x0, problem.n), np.ones(problem.size - problem.n))
+    z = np.append(Shaped((problem.n,), "state")(x0, "x0"), np.ones(problem.size - problem.n))
     if steps is None and noise is None:
         raise ValueError("Give steps (how many) or noise (an ObservedPath); got neither.")
     if noise is not None:

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._inputs import as_number, as_span
-from .._warnings import warn
+from .._base import as_number, as_span, warn
 from ._backward import Solution, System, solve_backward
 from ._factor import Factor, Motion, Regimes, starting_value
 from ._factor_pde import solve_with_factor

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from .._inputs import Array
+from .._base import Array
 from ._backward import Solution, relative_error
 from ._problem import Problem, symmetric
 from ._riccati import balancing_scale, convexity, is_semidefinite, standard_form

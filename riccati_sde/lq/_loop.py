@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._inputs import Array
+from .._base import Array
 from ._factor import Factor, Regimes, starting_value
 from ._feedback import as_feedback
 from ._plant import Dynamics, Plant

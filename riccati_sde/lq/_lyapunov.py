@@ -5,7 +5,7 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import dtrsyl
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._inputs import Array
+from .._base import Array
 from ._problem import symmetric
 from ._riccati import lyapunov_matrix, pack, unpack
 

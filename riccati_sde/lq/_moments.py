@@ -6,10 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import block_diag
 
-from .._inputs import Array, as_array, as_span
-from .._version import __version__
+from .._base import Array, Coefficient, Shaped, __version__, as_array, as_span
 from ._adaptive import Resolvent, Singularity, adaptive_steps
-from ._coefficient import Coefficient, as_state
 from ._loop import Loop
 from ._lyapunov import DENSE_STATES, Lyapunov
 from ._plant import Plant
@@ -65,9 +63,11 @@ def moments(
     loop = Loop(plant, K_or_policy, span, None, Q, R, N, terminal, reference)
     n = loop.problem.n
     loop.problem.dynamics.require_order(x0=x0, covariance=covariance)
-    mean = as_state(x0, n)
+    mean = Shaped((n,), "state")(x0, "x0")
     covariance = None if covariance is None else as_array(covariance, "covariance")
-    spread = Coefficient(covariance, "covariance", (n, n), "state, state", symmetric=True).value
+    spread = Coefficient(
+        covariance, "covariance", Shaped((n, n), "state, state", symmetric=True)
+    ).value
     if not is_semidefinite(spread):
         raise ValueError(
             "covariance must be positive semidefinite, but has the eigenvalue "

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._inputs import Array, as_array, as_matrix
-from ._coefficient import Coefficient, call
+from .._base import Array, Coefficient, Shaped, as_array, as_matrix, call
 
 
 class Plant:
@@ -122,14 +121,14 @@ class Dynamics:
         self.n, self.m = n, m
         self.states = _labels(plant._states, "states", "x", n)
         self.inputs = _labels(plant._inputs, "inputs", "u", m)
-        self.A = Coefficient(plant.A, "A", (n, n), "state, state")
+        self.A = Coefficient(plant.A, "A", Shaped((n, n), "state, state"))
         if B.ndim == 2 and len(B) != n:
             hint = " Pass its transpose." if m == n else ""
             raise ValueError(
                 f"B must have shape ({n}, inputs), with a row for each state; got {B.shape}.{hint}"
             )
-        self.B = Coefficient(plant.B, "B", (n, m), "state, input")
-        self.b = Coefficient(plant._drift_offset, "drift_offset", (n,), "state")
+        self.B = Coefficient(plant.B, "B", Shaped((n, m), "state, input"))
+        self.b = Coefficient(plant._drift_offset, "drift_offset", Shaped((n,), "state"))
         kinds = [
             (plant._state_noise, "state_noise", (n, n), "state, state"),
             (plant._control_noise, "control_noise", (n, m), "state, input"),
@@ -139,7 +138,9 @@ class Dynamics:
         self.noises = max(map(len, lists))
         self.C, self.D, self.s = (
             [
-                Coefficient(entries[i] if i < len(entries) else None, f"{name}[{i}]", shape, axes)
+                Coefficient(
+                    entries[i] if i < len(entries) else None, f"{name}[{i}]", Shaped(shape, axes)
+                )
                 for i in range(self.noises)
             ]
             for entries, (_, name, shape, axes) in zip(lists, kinds, strict=True)

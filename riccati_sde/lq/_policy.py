@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._results import as_labels
-from .._version import __version__
+from .._base import __version__, as_labels
 from ._backward import Solution
 from ._problem import Problem
 

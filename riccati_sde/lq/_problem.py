@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import Array
-from ._coefficient import Coefficient
+from .._base import Array, Coefficient, Shaped
 from ._plant import Dynamics
 
 
@@ -46,11 +45,11 @@ class Problem:
         n, m = dynamics.n, dynamics.m
         self.dynamics, self.n, self.m = dynamics, n, m
         dynamics.require_order(Q=Q, R=R, N=N, terminal=terminal, reference=reference)
-        self.Q = Coefficient(Q, "Q", (n, n), "state, state", symmetric=True)
-        self.R = Coefficient(R, "R", (m, m), "input, input", symmetric=True)
-        self.N = Coefficient(N, "N", (n, m), "state, input")
-        self.G = Coefficient(terminal, "terminal", (n, n), "state, state", symmetric=True)
-        self.reference = Coefficient(reference, "reference", (n,), "state")
+        self.Q = Coefficient(Q, "Q", Shaped((n, n), "state, state", symmetric=True))
+        self.R = Coefficient(R, "R", Shaped((m, m), "input, input", symmetric=True))
+        self.N = Coefficient(N, "N", Shaped((n, m), "state, input"))
+        self.G = Coefficient(terminal, "terminal", Shaped((n, n), "state, state", symmetric=True))
+        self.reference = Coefficient(reference, "reference", Shaped((n,), "state"))
         has_offsets = not all(c.zero for c in [dynamics.b, *dynamics.s, self.reference])
         self.affine = has_offsets if affine is None else affine
         self.has_cost = any(weight is not None for weight in (Q, R, N, terminal))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._inputs import as_count
+from .._base import as_count
 from ._feedback import constant_gain
 from ._plant import Dynamics, Plant
 

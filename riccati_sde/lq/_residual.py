@@ -6,7 +6,7 @@ is carried as an unevaluated sum (high, low); long double is slow, and on some m
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ._problem import Terms, symmetric
 from ._riccati import minimise
 

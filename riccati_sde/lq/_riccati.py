@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from .._inputs import Array
+from .._base import Array
 from ._problem import Terms, symmetric
 
 

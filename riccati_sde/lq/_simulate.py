@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._inputs import Array, as_span
+from .._base import Array, as_span, as_starts, warn
 from .._stepping._cost import Cost
-from .._warnings import warn
 from ..equations import LinearSDE
 from ..noise._grid import fewest_steps_dividing
 from ..solve import solve, solve_with_cost
-from ._coefficient import as_starts
 from ._cost_steps import CostPilot
 from ._factor import Factor, Regimes
 from ._factor_paths import FactorRun, RegimeRun
@@ -92,7 +90,9 @@ def simulate(
     loop = Loop(plant, K_or_policy, span, factor, Q, R, N, terminal, reference)
     dynamics = loop.problem.dynamics
     dynamics.require_order(x0=x0)
-    starts = as_starts(x0, dynamics.n)
+    read = as_starts(x0, "x0", states=dynamics.n)
+    starts: Any = read.values[..., 0]
+    starts = xr.DataArray(starts, dims=("path", "state")) if read.paths else starts[0]
     options = {"steps": steps, "paths": paths, "seed": seed, "noise": noise, "save": save}
     options |= {"chunks": chunks, "threads": threads, "progress": progress}
     if factor is None:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.linalg import LinAlgWarning, solve_continuous_are, svdvals
 
-from .._inputs import Array
+from .._base import Array
 from ._errors import NotStabilizableError
 from ._lyapunov import Lyapunov
 from ._problem import Terms

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.optimize import brentq
 
-from .._warnings import warn
+from .._base import warn
 from ._feedback import constant_gain
 from ._lyapunov import DENSE_STATES, Lyapunov
 from ._plant import Dynamics, Plant

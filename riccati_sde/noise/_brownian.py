@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array, as_count, as_seed, as_span, as_word
+from .._base import Array, as_count, as_seed, as_span, as_word
 from ..kernels._blocks import empty_blocks
 from ..kernels._brownian import LEAVES_AT_ONCE, Tree, brownian_integrals
 from ._grid import NoiseGrid, require_divisor

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import Array, as_array, as_word
+from .._base import Array, as_array, as_word
 from ._integrals import Request
 
 _TIME_TOLERANCE = 1e-7  # as a share of the span; float32 times are this far off

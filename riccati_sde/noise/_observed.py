@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._inputs import Array, as_array
+from .._base import Array, as_array
 from ..kernels._blocks import LANES, empty_blocks, to_blocks
 from ..kernels._chen import observed_integrals
 from ._grid import NoiseGrid, require_divisor

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import as_number, as_span, as_word
+from .._base import as_number, as_span, as_word
 from ..equations import LinearSDE, RiccatiSDE
 from ..equations._calculus import NotLiftableError
 from ..equations._system import System, as_equation

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._inputs import Array
+from .._base import Array
 from ..equations._matrices import Matrix, bracket, is_zero
 from ..equations._system import Pair, System, non_commuting_pairs
 from ..noise._grid import NoiseGrid

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._base import Array, as_array, as_count, as_labels, as_word
 from .._distances import euclidean_distance, subspace_distance
-from .._inputs import Array, as_array, as_count, as_word
 from .._options import NoiseChoice, execution_options
 from .._problem import Problem, as_problem
-from .._results import as_labels, require_memory, stamped
+from .._results import require_memory, stamped
 from .._stepping._run import Job, Run
 from ..equations import LinearSDE, RiccatiSDE
 from ..noise import Brownian

@@ -1,6 +1,6 @@
 """The cost of iterated integrals that are computed as nested sums over sub-steps."""
 
-from .._inputs import as_count, as_number
+from .._base import as_count, as_number
 
 
 def beta(order: float, length: int) -> float:

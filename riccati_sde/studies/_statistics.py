@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .._inputs import Array
+from .._base import Array
 
 CONFIDENCE = 0.9
 Interval = tuple[float, float, float]  # the estimate, and its lower and upper bounds

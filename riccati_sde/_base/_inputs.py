@@ -3,16 +3,16 @@
 import numbers
 import unicodedata
 from collections.abc import Sequence
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Array: TypeAlias = NDArray[Any]
+from ._types import Array, Matrix, Span
+
+_NOT_EVEN_ROUNDING = 0.5e-300  # as an imaginary part; NumPy reads a tol above 1 as a count of eps
 
 
-def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Array:
+def as_array(value: Matrix, name: str, *, allow_complex: bool = False) -> Array:
     """Return a finite, C-ordered float64 (or complex128) copy of `value`."""
     if sparse.issparse(value):
         value = value.toarray()
@@ -21,7 +21,7 @@ def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Array:
     try:
         array = np.asarray(value)
         if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
-            array = np.real_if_close(array.astype(complex), tol=0.5e-300)
+            array = np.real_if_close(array.astype(complex), tol=_NOT_EVEN_ROUNDING)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array; its rows differ.") from error
     if array.dtype.kind not in "biufc":
@@ -36,7 +36,7 @@ def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Array:
     return array
 
 
-def as_matrix(value: Any, name: str, *, allow_complex: bool = False) -> Array:
+def as_matrix(value: object, name: str, *, allow_complex: bool = False) -> Array:
     """Return `value` as a matrix. One number is 1x1; a longer vector is ambiguous."""
     array = as_array(value, name, allow_complex=allow_complex)
     if array.ndim < 2 and array.size == 1:
@@ -50,7 +50,7 @@ def as_matrix(value: Any, name: str, *, allow_complex: bool = False) -> Array:
     return array
 
 
-def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+def as_number(value: object, name: str, *, positive: bool = False) -> float:
     """Return one finite real number."""
     array = as_array(value, name)
     if array.size != 1:
@@ -60,10 +60,10 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(array.item())
 
 
-def as_count(value: Any, name: str, *, minimum: int = 1, maximum: float = np.inf) -> int:
+def as_count(value: object, name: str, *, minimum: int = 1, maximum: float = np.inf) -> int:
     """Return a whole number of at least `minimum`; 1e4 counts as one, 2.5 and True do not."""
     if getattr(value, "shape", None) == ():
-        value = value.item()
+        value = np.asarray(value).item()
     expected = f"{name} must be a whole number of at least {minimum}, got {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(expected)
@@ -74,7 +74,7 @@ def as_count(value: Any, name: str, *, minimum: int = 1, maximum: float = np.inf
     return int(value)  # type: ignore[call-overload]
 
 
-def as_span(value: Any, name: str = "t_span") -> tuple[float, float]:
+def as_span(value: object, name: str = "t_span") -> Span:
     """Return (start, end) with start < end."""
     array = as_array(value, name)
     if array.shape != (2,):
@@ -85,7 +85,7 @@ def as_span(value: Any, name: str = "t_span") -> tuple[float, float]:
     return start, end
 
 
-def as_word(value: Any, name: str, valid: Sequence[str]) -> str:
+def as_word(value: object, name: str, valid: Sequence[str]) -> str:
     """Match `value` to one of `valid`, whatever its case, accents and separators."""
     if isinstance(value, str):
         letters = unicodedata.normalize("NFKD", value.strip().lower())
@@ -96,7 +96,7 @@ def as_word(value: Any, name: str, valid: Sequence[str]) -> str:
     raise error(f"{name} must be one of {', '.join(map(repr, valid))}; got {value!r}.")
 
 
-def as_seed(value: Any) -> int:
+def as_seed(value: object) -> int:
     """Return the integer that replays `value`; results record it as text, which is accepted."""
     if value is None:
         value = np.random.SeedSequence()

@@ -1,0 +1,44 @@
+"""What every part shares: reading inputs, coefficients, results, warnings and limits on size."""
+
+from ._coefficient import Check, Coefficient, call, takes_factor
+from ._inputs import as_array, as_count, as_matrix, as_number, as_seed, as_span, as_word
+from ._limits import require_memory
+from ._results import as_labels, result, stored_format
+from ._shapes import Shaped
+from ._starts import PER_PATH_ADVICE, Starts, as_starts
+from ._types import Array, Attributes, CoefficientLike, Matrix, Save, Seed, Span
+from ._version import __version__
+from ._warnings import SolverWarning, warn, withheld
+
+__all__ = [
+    "PER_PATH_ADVICE",
+    "Array",
+    "Attributes",
+    "Check",
+    "Coefficient",
+    "CoefficientLike",
+    "Matrix",
+    "Save",
+    "Seed",
+    "Shaped",
+    "SolverWarning",
+    "Span",
+    "Starts",
+    "__version__",
+    "as_array",
+    "as_count",
+    "as_labels",
+    "as_matrix",
+    "as_number",
+    "as_seed",
+    "as_span",
+    "as_starts",
+    "as_word",
+    "call",
+    "require_memory",
+    "result",
+    "stored_format",
+    "takes_factor",
+    "warn",
+    "withheld",
+]

@@ -1,0 +1,214 @@
+"""One coefficient of any problem: a constant, a function of t, or a function of (t, y)."""
+
+import inspect
+from collections.abc import Callable
+from typing import NoReturn, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ._inputs import as_array
+from ._shapes import Shaped, is_asymmetric
+from ._types import Array, CoefficientLike, Matrix
+
+# Takes a value and its name, and returns a clean copy or raises.
+Check: TypeAlias = Callable[[object, str], Matrix]
+_Function: TypeAlias = Callable[..., ArrayLike]
+
+_SAME_VALUE = 1e-12  # An array of y may take another route through a function than a number does.
+
+
+class Coefficient:
+    """A value that passes `check` whenever it is evaluated.
+
+    With a `Shaped` check, None is zero and the function may take a factor y. With any other,
+    None stays None, and the function takes t alone.
+    """
+
+    def __init__(self, given: CoefficientLike, name: str, check: Check) -> None:
+        self.name, self._check = name, check
+        self._shaped = check if isinstance(check, Shaped) else None
+        self.function = given if callable(given) else None
+        self.uses_factor = self._shaped is not None and takes_factor(given)
+        self.value: Matrix = None
+        if self.function is None and (given is not None or self._shaped):
+            self.value = check(0 if given is None else given, name)
+            if isinstance(self.value, np.ndarray):
+                self.value.flags.writeable = False
+        elif self.function is not None and not self._shaped:
+            _require_one_argument(self.function, name)
+
+    @property
+    def given(self) -> Matrix:
+        """The function, or the checked constant."""
+        return self.value if self.function is None else self.function
+
+    @property
+    def zero(self) -> bool:
+        return self.function is None and (self.value is None or not self.value.any())
+
+    def at(self, t: float, y: Array | None = None) -> Matrix:
+        """Return the value, with a leading axis over `y` if it depends on the factor."""
+        if self.function is None:
+            return self.value
+        if y is None or not self.uses_factor:
+            return self._check(self._raw(t), self._named(t))
+        values, symmetric = self._over_factor(t, y), self._shaped and self._shaped.symmetric
+        bad = ~np.isfinite(values).reshape(len(y), -1).all(axis=1)
+        if symmetric and not bad.any():
+            bad = is_asymmetric(values)
+        if bad.any():
+            self._at_point(t, y[bad.argmax()])
+        return (values + values.mT) / 2 if symmetric else values
+
+    def over(self, times: Array | float) -> Matrix:
+        """Return a dense stack over the times. A constant, or the value at one time, is not."""
+        if self.function is None or not isinstance(times, np.ndarray):
+            return self.at(times)  # type: ignore[arg-type]
+        values = [_snapshot(self._raw(t)) for t in times.tolist()]
+        first = _dense(self._check(values[0], self._named(times[0])))
+        try:
+            stack = as_array(values, self.name, allow_complex=not self._shaped)
+            if not (self._shaped and self._shaped.symmetric):
+                return stack.reshape(len(times), *first.shape)
+        except (TypeError, ValueError):
+            pass  # The slow way finds the time at fault.
+        checked = []
+        for t, value in zip(times, values, strict=True):
+            checked.append(_dense(self._check(value, self._named(t))))
+            if checked[-1].shape != first.shape:
+                raise ValueError(
+                    f"{self._named(t)} has shape {checked[-1].shape}, but shape {first.shape} at "
+                    f"t = {times[0]:.6g}. It must keep one shape."
+                )
+        return np.array(checked)
+
+    def uses_time(self, y: Array | None) -> bool:
+        """Tell whether a table of values over `y` has to be rebuilt at each time."""
+        if self.function is None or y is None or not self.uses_factor:
+            return self.function is not None
+        try:
+            with np.errstate(all="ignore"):
+                for point in y.tolist() if y.dtype.kind == "i" else y:
+                    np.asarray(self.function(_NoTime(), point), dtype=float)
+        except Exception:
+            return True
+        return False
+
+    def _named(self, t: float) -> str:
+        return f"{self.name}(t={t:g})" if self._shaped else f"{self.name} at t = {t:.6g}"
+
+    def _raw(self, t: float) -> object:
+        assert self.function is not None
+        if self.uses_factor:
+            return call(self.function, self.name, t)
+        return _evaluated(self.function, self.name, t)
+
+    def _at_point(self, t: float, y: float) -> Array:
+        assert self.function is not None
+        value = _evaluated(self.function, self.name, t, y)
+        return self._check(value, f"{self.name}(t={t:g}, y={y:g})")
+
+    def _over_factor(self, t: float, y: Array) -> Array:
+        """Evaluate a function of (t, y) at every y, in one call if it can take an array."""
+        assert self.function is not None
+        with np.errstate(all="ignore"):
+            if y.dtype.kind == "i":
+                regimes, where = np.unique(y, return_inverse=True)
+                return np.array([self._at_point(t, int(k)) for k in regimes])[where]
+            # The two ends are evaluated alone: they settle the shape, and expose a function
+            # that accepts an array but means something else by it.
+            ends = [y.argmin(), y.argmax()]
+            expected = np.array([self._at_point(t, y[k]) for k in ends])
+            if y[ends[0]] == y[ends[1]]:
+                return np.repeat(expected[:1], len(y), axis=0)
+            for evaluate in (_all_at_once, _one_by_one):
+                try:
+                    values = evaluate(self.function, t, y).reshape(len(y), *expected.shape[1:])
+                except Exception:
+                    continue
+                if np.allclose(values[ends], expected, rtol=_SAME_VALUE, atol=0):
+                    return values
+            return np.array([self._at_point(t, point) for point in y])
+
+
+def takes_factor(value: object) -> bool:
+    """Tell a function of (t, y) from a function of t by the arguments that it requires."""
+    if not callable(value):
+        return False
+    try:
+        parameters = inspect.signature(value).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    required = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return len(required) >= 2
+
+
+def call(value: CoefficientLike, name: str, t: float, y: float | None = None) -> Matrix:
+    """Return what an array or a function of either kind stands for at one point, unchecked."""
+    if not callable(value):
+        return value
+    if not takes_factor(value):
+        return _evaluated(value, name, t)
+    if y is None:
+        raise TypeError(
+            f"{name} is a function of (t, y), but there is no factor y. Pass factor= to "
+            "finite_horizon and simulate, or make it a function of t alone."
+        )
+    return _evaluated(value, name, t, y)
+
+
+def _require_one_argument(function: _Function, name: str) -> None:
+    try:
+        inspect.signature(function).bind(0.0)
+    except ValueError:  # Some compiled functions have no signature.
+        pass
+    except TypeError as error:
+        raise TypeError(f"{name} must be an array or a function of t alone: {error}.") from None
+
+
+def _evaluated(function: _Function, name: str, t: float, *y: float) -> ArrayLike:
+    """Call a user's function, and let whatever it raises say which one it was, and where."""
+    try:
+        return function(t, *y)
+    except Exception as error:
+        where = f"t={t:g}, y={y[0]:g}" if y else f"t={t:g}"
+        hint = "" if y else " It receives the time alone; a function of a factor takes (t, y)."
+        error.add_note(f"Raised by {name}({where}).{hint}")
+        raise
+
+
+def _snapshot(value: Matrix) -> Matrix:
+    """Copy a value, since a function may return the same buffer every time."""
+    return value.copy() if isinstance(value, np.ndarray) or sparse.issparse(value) else value
+
+
+def _dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+class _NoTime:
+    """Stands in for t, so that a function which makes any use of it fails."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError("this function depends on time")
+
+    __eq__ = __ne__ = __bool__ = __hash__ = __array__ = __repr__ = _refuse
+
+
+def _all_at_once(function: _Function, t: float, y: Array) -> Array:
+    def spread(value: object) -> Array:
+        if isinstance(value, list | tuple):
+            return np.concatenate([spread(entry) for entry in value], axis=1)
+        array = np.asarray(value).astype(float, casting="safe", copy=False)
+        if array.ndim < 3:
+            return np.broadcast_to(array.ravel(), (len(y), array.size))
+        return array.reshape(len(y), -1)
+
+    # Two spare axes let y multiply a matrix, as well as fill an entry of a nested list.
+    return spread(function(t, y.reshape(-1, 1, 1).copy()))
+
+
+def _one_by_one(function: _Function, t: float, y: Array) -> Array:
+    return np.array([function(t, point) for point in y]).astype(float, casting="safe")

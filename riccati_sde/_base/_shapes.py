@@ -1,0 +1,50 @@
+"""Checks of a value whose shape is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._inputs import as_array
+from ._types import Array
+
+_SINGLE_ROUNDING = 1e-6  # A symmetric weight may be a product formed in single precision.
+_DOUBLE_ROUNDING = 1e-13  # and an entry that should be zero, what rounding left of the largest
+
+
+@dataclass(frozen=True)
+class Shaped:
+    """Reads a real array of `shape`, whose `axes` an error names. A plain 0 stands for zeros."""
+
+    shape: tuple[int, ...]
+    axes: str
+    symmetric: bool = False
+
+    def __call__(self, value: object, name: str) -> Array:
+        array = as_array(value, name)
+        if array.shape != self.shape:
+            if array.ndim == 0 and array == 0:
+                return np.zeros(self.shape)
+            # A vector stands for a single row or column, and the reverse; nothing broadcasts.
+            same_entries = array.squeeze().shape == tuple(k for k in self.shape if k != 1)
+            if not same_entries or array.ndim > 2 or array.ndim == len(self.shape):
+                raise ValueError(
+                    f"{name} must have shape {self.shape}, over ({self.axes}); got {array.shape}."
+                )
+            array = array.reshape(self.shape)
+        if not self.symmetric:
+            return array
+        if is_asymmetric(array):
+            raise ValueError(
+                f"{name} must be symmetric, but differs from its transpose by "
+                f"{np.abs(array - array.T).max():.3g}. Pass (M + M.T) / 2 if that is meant."
+            )
+        return (array + array.T) / 2
+
+
+def is_asymmetric(matrices: Array) -> Array:
+    """Tell it for each matrix of a stack, whatever the units of the states."""
+    size = np.abs(matrices)
+    root = np.sqrt(np.diagonal(size, axis1=-2, axis2=-1))
+    allowed = _SINGLE_ROUNDING * (size + root[..., None] * root[..., None, :])
+    allowed += _DOUBLE_ROUNDING * size.max(axis=(-2, -1), keepdims=True)
+    return (np.abs(matrices - matrices.mT) > allowed).any(axis=(-2, -1))
