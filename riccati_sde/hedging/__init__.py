@@ -1,12 +1,8 @@
-"""Mean-variance hedging and portfolio choice in Black-Scholes and Heston markets."""
+"""Mean-variance hedging and portfolio choice."""
 
-from ._backtest import backtest
-from ._frontier import frontier
+from ._hedge import frontier, mean_variance
 from ._markets import BlackScholes, Heston
-from ._mean_variance import mean_variance
-from ._paths import simulate
-from ._plot import plot_pnl
-from ._strategy import position
+from ._trading import backtest, plot_pnl, position, simulate
 
 __all__ = [
     "BlackScholes",

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expm1, log1p
 
-from .._base import Array
-from ._markets import Heston
+from ..._base import Array
+from ._models import Heston
 
 
 class Flow(NamedTuple):

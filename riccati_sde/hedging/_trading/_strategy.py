@@ -6,25 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._base import Array, __version__, as_array, as_number, warn
-from ._interpolate import interpolate_rows
-from ._markets import Heston, Market, assets_of, regression, stored_market
+from ..._base import Array, __version__, as_array, as_number, warn
+from .._hedge import FORMAT_VERSION, Payoff, Table, evaluate, interpolate_rows, stored_table
+from .._markets import assets_of, stored_market, tracking
 from ._observations import as_prices, as_variances
-from ._payoff import Payoff, evaluate
-from ._table import Table, stored_table
 
-FORMAT_VERSION = 1
 _BLUR = 0.02
-
-
-def tracking(market: Market) -> Array:
-    """Return the matrix that takes a claim's exposures to the amounts that follow it best.
-
-    Its rows are the log prices and then the variance; its columns are the assets.
-    """
-    if isinstance(market, Heston):
-        return np.array([[1.0], [market.correlation * market.vol_of_vol]])
-    return np.vstack([regression(market).T, np.zeros(len(market.spot))])
 
 
 class Quote(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base import Array
+from ..._base import Array
 
 Payoff: TypeAlias = Callable[[Array], Any]
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._base import Array, as_array, warn
-from ._markets import Heston, Market, asset_names, assets_of, in_asset_order
+from ..._base import Array, as_array, warn
+from .._markets import Heston, Market, asset_names, assets_of, in_asset_order
 
 _YEAR = np.timedelta64(31_557_600, "s")
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_ndtr
 
-from .._base import Array, __version__, as_count, as_number, as_word
-from ..solve import solve_by_steps
-from ._markets import (
+from ..._base import Array, __version__, as_count, as_number, as_word
+from ...solve import solve_by_steps
+from .._markets import (
     BlackScholes,
     Heston,
     Market,

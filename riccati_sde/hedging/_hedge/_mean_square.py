@@ -9,9 +9,8 @@ import numpy as np
 from scipy import fft, linalg
 from scipy.interpolate import BSpline, make_interp_spline
 
-from .._base import Array
-from ._affine import coefficients, flow
-from ._markets import Heston
+from ..._base import Array
+from .._markets import Heston, coefficients, flow
 
 _MAX_NODES = 120
 _RIDGE = 1e-9

@@ -13,9 +13,8 @@ import numpy as np
 from scipy import fft
 from scipy.special import erfc, roots_legendre
 
-from .._base import Array
-from ._affine import coefficients, flow, log_moment
-from ._markets import Heston, total_variance
+from ..._base import Array
+from .._markets import Heston, coefficients, flow, log_moment, total_variance
 from ._mean_square import mean_square
 from ._opportunity import Opportunity
 from ._payoff import Payoff, cell_moments, evaluate

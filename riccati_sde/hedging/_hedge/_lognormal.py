@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import roots_legendre
 
-from .._base import Array
+from ..._base import Array
+from .._markets import BlackScholes, covariance, regression, square_root
 from ._heat import Heat, gaussian_mean
-from ._markets import BlackScholes, covariance, regression, square_root
 from ._opportunity import Opportunity
 from ._payoff import Payoff, cell_moments, evaluate, underlyings
 from ._refine import Run

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._base import Array, __version__, as_count, as_labels, warn
-from ..solve import solve_by_steps
-from ._markets import Heston, Market
+from ..._base import Array, __version__, as_count, as_labels, warn
+from ...solve import solve_by_steps
+from .._hedge import Payoff, evaluate
+from .._markets import Heston, Market
 from ._observations import Series, as_series
 from ._paths import dynamics
-from ._payoff import Payoff, evaluate
 from ._strategy import Strategy, warn_outside
 
 _STRATEGIES = ["mean-variance", "delta", "none"]

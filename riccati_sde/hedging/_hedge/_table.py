@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._base import Array
+from ..._base import Array
 from ._interpolate import STENCIL, interpolate, interpolate_rows
 
 

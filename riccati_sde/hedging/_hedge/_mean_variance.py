@@ -3,22 +3,24 @@
 import numpy as np
 import xarray as xr
 
-from .._base import Array, __version__, as_number, warn
-from ._fourier import fourier_runs
-from ._lognormal import lognormal_runs
-from ._markets import (
+from ..._base import Array, __version__, as_number, warn
+from .._markets import (
     Heston,
     Market,
     as_market,
     assets_of,
     log_deviation,
     market_variables,
+    tracking,
     warn_of_percent,
 )
+from ._fourier import fourier_runs
+from ._lognormal import lognormal_runs
 from ._opportunity import opportunity_process
 from ._payoff import Payoff, check_pointwise, evaluate, remote_payment
 from ._refine import Accuracy, Run, refine
-from ._strategy import FORMAT_VERSION, tracking
+
+FORMAT_VERSION = 1
 
 
 def mean_variance(

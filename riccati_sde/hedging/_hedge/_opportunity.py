@@ -10,10 +10,9 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from .._base import Array, withheld
-from ..lq import Factor, IllPosedError, Plant, finite_horizon
-from ._affine import escape_time
-from ._markets import BlackScholes, Heston, Market, covariance, total_variance
+from ..._base import Array, withheld
+from ...lq import Factor, IllPosedError, Plant, finite_horizon
+from .._markets import BlackScholes, Heston, Market, covariance, escape_time, total_variance
 
 _TIMES = 129
 # L is exp(-(squared Sharpe ratio) T); beyond this the market is an arbitrage in all but name.

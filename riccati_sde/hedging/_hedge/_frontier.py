@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._base import __version__, as_array, as_number, warn
-from ._markets import Market, as_market, assets_of, warn_of_percent
+from ..._base import __version__, as_array, as_number, warn
+from .._markets import Market, as_market, assets_of, warn_of_percent
 from ._opportunity import opportunity_process
 
 _TIMES = 101

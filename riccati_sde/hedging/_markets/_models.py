@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._base import Array, as_array, as_labels, as_matrix, as_number, warn
+from ..._base import Array, as_array, as_labels, as_matrix, as_number, warn
 
 # Correlations that went through float32 are off by this much.
 _ROUNDING = 1e-6
@@ -192,6 +192,16 @@ def regression(market: BlackScholes) -> Array:
         matrix[np.ix_(held, held)], matrix[np.ix_(held, ~held)]
     )
     return result
+
+
+def tracking(market: Market) -> Array:
+    """Return the matrix that takes a claim's exposures to the amounts that follow it best.
+
+    Its rows are the log prices and then the variance; its columns are the assets.
+    """
+    if isinstance(market, Heston):
+        return np.array([[1.0], [market.correlation * market.vol_of_vol]])
+    return np.vstack([regression(market).T, np.zeros(len(market.spot))])
 
 
 def square_root(matrix: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._base import Array
-from ..kernels._compile import kernel
+from ..._base import Array
+from ...kernels._compile import kernel
 
 # Standard deviations that a kernel covers; it has fallen to 1e-14 there.
 _REACH = 8

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array
+from ..._base import Array
 from ._table import Table
 
 # The relative weight of the tails that every grid leaves out.

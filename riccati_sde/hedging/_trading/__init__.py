@@ -1,0 +1,8 @@
+"""A hedge at work: positions, simulated markets and backtests."""
+
+from ._backtest import backtest
+from ._paths import simulate
+from ._plot import plot_pnl
+from ._strategy import position
+
+__all__ = ["backtest", "plot_pnl", "position", "simulate"]
