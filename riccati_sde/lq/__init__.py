@@ -1,15 +1,13 @@
 """Linear-quadratic control of plants with multiplicative noise and random coefficients."""
 
-from ._algebraic import lqr
-from ._errors import IllPosedError, NotStabilizableError
-from ._factor import Factor, Regimes
-from ._foresight import foresight_cost
-from ._horizon import finite_horizon
-from ._moments import moments
-from ._plant import Plant
-from ._python_control import closed_loop, time_response
-from ._simulate import simulate
-from ._stability import mean_square_rate
+from ._design import finite_horizon, foresight_cost, lqr
+from ._loop import closed_loop, mean_square_rate, moments, simulate, time_response
+from ._model import Factor, IllPosedError, NotStabilizableError, Plant, Regimes
+
+# Not public: hedging builds its factor markets on these.
+from ._model import FactorRange as FactorRange
+from ._model import Motion as Motion
+from ._model import inside as inside
 
 __all__ = [
     "Factor",

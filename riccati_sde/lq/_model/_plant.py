@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base import Array, Coefficient, Shaped, as_array, as_matrix, call
+from ..._base import Array, Coefficient, Shaped, as_array, as_labels, as_matrix, call
 
 
 class Plant:
@@ -254,3 +254,7 @@ def _labels(labels: Sequence[str] | None, name: str, letter: str, count: int) ->
     if not len(labels) == len(set(labels)) == count:
         raise ValueError(f"{name} must be {count} different labels, got {labels}.")
     return labels
+
+
+def labels(**names: list[str]) -> dict[str, Array]:
+    return {dimension: as_labels(values) for dimension, values in names.items()}

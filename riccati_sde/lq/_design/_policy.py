@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base import __version__, as_labels
-from ._backward import Solution
-from ._problem import Problem
+from ..._base import __version__
+from .._model import Problem, labels
+from .._riccati import Solution
 
 FORMAT_VERSION = 1
 
@@ -43,7 +43,3 @@ def policy_dataset(problem: Problem, solution: Solution) -> xr.Dataset:
             "version": __version__,
         },
     )
-
-
-def labels(**names: list[str]) -> dict[str, Any]:
-    return {dimension: as_labels(values) for dimension, values in names.items()}

@@ -12,7 +12,7 @@ from scipy.linalg import solve_continuous_are
 
 import riccati_sde as rs
 
-CAREX = Path(os.environ.get("CAREX", Path(__file__).resolve().parents[3] / "shared" / "carex"))
+CAREX = Path(os.environ.get("CAREX", Path(__file__).resolve().parents[4] / "shared" / "carex"))
 CAREX_SIZES = {1: 6, 2: 8, 3: 2, 4: 3}
 CAREX_NAMES = [f"{group}_{k + 1}" for group, size in CAREX_SIZES.items() for k in range(size)]
 

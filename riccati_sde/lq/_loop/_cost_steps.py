@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
-from .._problem import as_problem
-from .._stepping._cost import Cost
-from .._stepping._run import Run
-from ..equations import LinearSDE
-from ..noise import Brownian
-from ..schemes._selection import select
+from ..._base import Array
+from ..._problem import as_problem
+from ..._stepping._cost import Cost
+from ..._stepping._run import Run
+from ...equations import LinearSDE
+from ...noise import Brownian
+from ...schemes._selection import select
 
 # On a rough path the sum converges at order 1 only, so more digits would be very dear.
 _LEAST_TOLERANCE = 1e-3

@@ -15,13 +15,10 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 
-from .._base import Array
+from ..._base import Array
+from .._model import Edge, FactorRange, IllPosedError, Motion, Problem, Terms, inside
 from ._backward import Solution, System, integrate, relative_error, sample, typical_diagonal
-from ._errors import IllPosedError
-from ._factor import Motion
-from ._factor_range import Edge, FactorRange, inside
-from ._problem import Problem, Terms
-from ._riccati import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
+from ._map import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
 
 MOST_STATES = 8
 _INTERVALS = (48, 96, 192, 384, 768)

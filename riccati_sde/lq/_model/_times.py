@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._base import Array, as_array
+from ..._base import Array, as_array
 
 EVEN_TIMES = 101
 _MOST_TIMES = 4000

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from .._base import Array
+from ..._base import Array
+from .._model import Problem, resolve_times, symmetric
 from ._backward import Solution, relative_error
-from ._problem import Problem, symmetric
-from ._riccati import balancing_scale, convexity, is_semidefinite, standard_form
-from ._times import resolve_times
+from ._map import balancing_scale, convexity, is_semidefinite, standard_form
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
 _LARGEST_GROWTH = 100.0

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._base import as_count
+from ..._base import as_count
+from .._model import Dynamics, Plant
 from ._feedback import constant_gain
-from ._plant import Dynamics, Plant
 
 if TYPE_CHECKING:
     import control

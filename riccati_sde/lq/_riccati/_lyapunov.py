@@ -5,9 +5,9 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import dtrsyl
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._base import Array
-from ._problem import symmetric
-from ._riccati import lyapunov_matrix, pack, unpack
+from ..._base import Array
+from .._model import symmetric
+from ._map import lyapunov_matrix, pack, unpack
 
 # Up to this many states the operator is formed as a matrix.
 DENSE_STATES = 24

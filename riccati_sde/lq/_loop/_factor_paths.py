@@ -15,14 +15,12 @@ import xarray as xr
 from scipy.linalg import expm
 from scipy.special import ndtr
 
-from .._base import Array
-from ..noise._grid import as_save_times
-from ..solve import solve_by_steps
-from ._factor import Factor, Motion, Regimes
-from ._factor_range import FactorRange, inside
+from ..._base import Array
+from ...noise._grid import as_save_times
+from ...solve import solve_by_steps
+from .._model import Factor, FactorRange, Motion, Regimes, inside, quadratic
 from ._feedback import Policy
 from ._loop import Loop
-from ._problem import quadratic
 
 _ENTRIES_AT_ONCE = 1 << 18
 

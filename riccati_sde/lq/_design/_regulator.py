@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, warn
-from ._errors import IllPosedError
-from ._lyapunov import Lyapunov
-from ._plant import Dynamics, Plant
-from ._problem import Problem, Terms
-from ._residual import residual_and_gain
-from ._riccati import balancing_scale, convexity, is_semidefinite
-from ._stabilise import stabilising_gain
+from ..._base import Array, warn
+from .._model import Dynamics, IllPosedError, Plant, Problem, Terms
+from .._riccati import (
+    Lyapunov,
+    balancing_scale,
+    convexity,
+    is_semidefinite,
+    residual_and_gain,
+    stabilising_gain,
+)
 
 _MOST_STEPS = 200
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from .._base import Array, call
+from ..._base import Array, call
 from ._factor import Motion
 
 

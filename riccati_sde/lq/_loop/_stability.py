@@ -7,12 +7,10 @@ import numpy as np
 from scipy.linalg import matrix_balance
 from scipy.optimize import brentq
 
-from .._base import warn
+from ..._base import warn
+from .._model import Dynamics, Plant, Problem
+from .._riccati import DENSE_STATES, Lyapunov, lyapunov_matrix
 from ._feedback import constant_gain
-from ._lyapunov import DENSE_STATES, Lyapunov
-from ._plant import Dynamics, Plant
-from ._problem import Problem
-from ._riccati import lyapunov_matrix
 
 
 def mean_square_rate(plant: Plant, K: Any = None) -> float:

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base import Array, as_span, as_starts, warn
-from .._stepping._cost import Cost
-from ..equations import LinearSDE
-from ..noise._grid import fewest_steps_dividing
-from ..solve import solve, solve_with_cost
+from ..._base import Array, as_span, as_starts, warn
+from ..._stepping._cost import Cost
+from ...equations import LinearSDE
+from ...noise._grid import fewest_steps_dividing
+from ...solve import solve, solve_with_cost
+from .._model import Factor, Plant, Regimes, labels
 from ._cost_steps import CostPilot
-from ._factor import Factor, Regimes
 from ._factor_paths import FactorRun, RegimeRun
 from ._loop import Loop
-from ._plant import Plant
-from ._policy import labels
 
 # A mode that decays this much in one step has its cost summed with an error of about 1%.
 _LONGEST_STEP = 0.5

@@ -6,9 +6,9 @@ is carried as an unevaluated sum (high, low); long double is slow, and on some m
 
 import numpy as np
 
-from .._base import Array
-from ._problem import Terms, symmetric
-from ._riccati import minimise
+from ..._base import Array
+from .._model import Terms, symmetric
+from ._map import minimise
 
 _Pair = tuple[Array, Array]
 

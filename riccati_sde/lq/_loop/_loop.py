@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from .._base import Array
-from ._factor import Factor, Regimes, starting_value
+from ..._base import Array
+from .._model import Dynamics, Factor, Plant, Problem, Regimes, Terms, starting_value
 from ._feedback import as_feedback
-from ._plant import Dynamics, Plant
-from ._problem import Problem, Terms
 
 _CACHED_ENTRIES = 1 << 21
 

@@ -5,11 +5,10 @@ import warnings
 import numpy as np
 from scipy.linalg import LinAlgWarning, solve_continuous_are, svdvals
 
-from .._base import Array
-from ._errors import NotStabilizableError
+from ..._base import Array
+from .._model import NotStabilizableError, Terms
 from ._lyapunov import Lyapunov
-from ._problem import Terms
-from ._riccati import hamiltonian, minimise
+from ._map import hamiltonian, minimise
 
 
 def stabilising_gain(terms: Terms) -> Array:

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from .._base import Array
-from ._problem import Terms, symmetric
+from ..._base import Array
+from .._model import Terms, symmetric
 
 
 def hamiltonian(terms: Terms, P: Array, covariation: Array | None = None) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import BDF, LSODA
 
-from .._base import Array
+from ..._base import Array
 
 # Maps (c, right) to an approximate solution x of (I - c Jacobian) x = right.
 Resolvent = Callable[[float, Array], Array]

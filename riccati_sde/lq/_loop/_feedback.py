@@ -6,10 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from .._base import Array, Coefficient, Shaped, as_array, as_count, takes_factor, warn
-from ._factor import Factor, Regimes
-from ._plant import Dynamics, default_labels
-from ._policy import FORMAT_VERSION
+from ..._base import Array, Coefficient, Shaped, as_array, stored_format, takes_factor, warn
+from .._model import Dynamics, Factor, Regimes, default_labels
 
 
 def constant_gain(K: Any, dynamics: Dynamics) -> Array:
@@ -115,12 +113,7 @@ class Policy:
 
 
 def _check_layout(policy: xr.Dataset, dynamics: Dynamics) -> None:
-    version = as_count(policy.attrs.get("format_version", FORMAT_VERSION), "format_version")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"The policy has format_version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade riccati_sde."
-        )
+    stored_format(policy, "policy")
     for name, dimensions in {"K": {"input", "state"}, "feedforward": {"input"}}.items():
         if name not in policy or set(policy[name].dims) - {"factor"} != {"time", *dimensions}:
             raise ValueError(

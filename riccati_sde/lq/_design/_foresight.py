@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base import Array, Shaped, as_span, warn, withheld
-from .._results import POLE_REMARK
-from .._stepping._resolution import TOLERANCE_ADVICE
-from ..equations import RiccatiField, RiccatiSDE
-from ..noise import ObservedPath
-from ..solve import solve
-from ._errors import IllPosedError
-from ._plant import Dynamics, Plant
-from ._problem import Problem, quadratic
-from ._riccati import convexity, standard_form
+from ..._base import Array, Shaped, as_span, warn, withheld
+from ..._results import POLE_REMARK
+from ..._stepping._resolution import TOLERANCE_ADVICE
+from ...equations import RiccatiField, RiccatiSDE
+from ...noise import ObservedPath
+from ...solve import solve
+from .._model import Dynamics, IllPosedError, Plant, Problem, quadratic
+from .._riccati import convexity, standard_form
 
 
 def foresight_cost(

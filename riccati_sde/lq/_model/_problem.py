@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array, Coefficient, Shaped
+from ..._base import Array, Coefficient, Shaped
 from ._plant import Dynamics
 
 

@@ -5,15 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base import as_number, as_span, warn
-from ._backward import Solution, System, solve_backward
-from ._factor import Factor, Motion, Regimes, starting_value
-from ._factor_pde import solve_with_factor
-from ._lift import solve_by_lift
-from ._plant import Dynamics, Plant
+from ..._base import as_number, as_span, warn
+from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_times, starting_value
+from .._riccati import Solution, System, solve_backward, solve_by_lift, solve_with_factor
 from ._policy import policy_dataset
-from ._problem import Problem
-from ._times import as_times
 
 
 def finite_horizon(

@@ -6,14 +6,20 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import block_diag
 
-from .._base import Array, Coefficient, Shaped, __version__, as_array, as_span
-from ._adaptive import Resolvent, Singularity, adaptive_steps
+from ..._base import Array, Coefficient, Shaped, __version__, as_array, as_span
+from .._model import EVEN_TIMES, Plant, as_times, labels
+from .._riccati import (
+    DENSE_STATES,
+    Lyapunov,
+    Resolvent,
+    Singularity,
+    adaptive_steps,
+    is_semidefinite,
+    lyapunov_matrix,
+    pack,
+    unpack,
+)
 from ._loop import Loop
-from ._lyapunov import DENSE_STATES, Lyapunov
-from ._plant import Plant
-from ._policy import labels
-from ._riccati import is_semidefinite, lyapunov_matrix, pack, unpack
-from ._times import EVEN_TIMES, as_times
 
 
 def moments(

@@ -9,13 +9,11 @@ from scipy.integrate import OdeSolution
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
-from .._base import Array
+from ..._base import Array
+from .._model import IllPosedError, Problem, Terms, resolve_times
 from ._adaptive import Resolvent, Singularity, adaptive_steps
-from ._errors import IllPosedError
 from ._lyapunov import DENSE_STATES, Lyapunov
-from ._problem import Problem, Terms
-from ._riccati import convexity, hamiltonian, lyapunov_matrix, minimise, pack, unpack
-from ._times import resolve_times
+from ._map import convexity, hamiltonian, lyapunov_matrix, minimise, pack, unpack
 
 _LEAST_RTOL = 3e-14
 

@@ -1,0 +1,7 @@
+"""The calls that design a controller: they check the input, pick a solver and label the result."""
+
+from ._foresight import foresight_cost
+from ._horizon import finite_horizon
+from ._regulator import lqr
+
+__all__ = ["finite_horizon", "foresight_cost", "lqr"]

@@ -1,0 +1,8 @@
+"""A plant under feedback: its stability, its moments and its paths."""
+
+from ._moments import moments
+from ._python_control import closed_loop, time_response
+from ._simulate import simulate
+from ._stability import mean_square_rate
+
+__all__ = ["closed_loop", "mean_square_rate", "moments", "simulate", "time_response"]
