@@ -1,6 +1,7 @@
 """What every part shares: reading inputs, coefficients, results, warnings and limits on size."""
 
 from ._coefficient import Check, Coefficient, call, takes_factor
+from ._dates import as_dates, plain_index
 from ._inputs import as_array, as_count, as_matrix, as_number, as_seed, as_span, as_word
 from ._limits import require_memory
 from ._results import as_labels, result, stored_format
@@ -27,6 +28,7 @@ __all__ = [
     "__version__",
     "as_array",
     "as_count",
+    "as_dates",
     "as_labels",
     "as_matrix",
     "as_number",
@@ -35,6 +37,7 @@ __all__ = [
     "as_starts",
     "as_word",
     "call",
+    "plain_index",
     "require_memory",
     "result",
     "stored_format",

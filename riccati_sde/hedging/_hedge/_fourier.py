@@ -14,9 +14,8 @@ from scipy import fft
 from scipy.special import erfc, roots_legendre
 
 from ..._base import Array
-from .._markets import Heston, coefficients, flow, log_moment, total_variance
+from .._markets import Heston, Opportunity, flow
 from ._mean_square import mean_square
-from ._opportunity import Opportunity
 from ._payoff import Payoff, cell_moments, evaluate
 from ._refine import Run
 from ._table import Table, times_left
@@ -28,7 +27,10 @@ _MODE_BLOCK = 128
 _MAX_LOG_RETURN = 100.0
 _TABLE_PRICES, _TABLE_VARIANCES, _TABLE_RATIO, _TABLE_MODES = 513, 40, 1.25, 8192
 # Chernoff's bound is loose: the chance of leaving the table is well below exp(-this).
-_TABLE_TAIL = 15.0
+_TABLE_TAIL, _SERIES_TAIL = 15.0, 17.0
+_CANCELLED = 1e-11  # A remainder below this share of the payoff is rounding.
+_STRAIGHT = 1e-9  # Slopes that agree so well are those of one line.
+_DAMPED, _SUBNORMAL = -32, -60  # exponents: of a term below rounding, and the least one computed
 
 
 class _Series(NamedTuple):
@@ -70,12 +72,12 @@ class _Claim:
         # The real-world measure, and the two between which the variance-optimal one moves.
         self.measures = [(market.kappa, market.risk_premium)]
         self.measures += [(self.reversion(left), 0.0) for left in (0.0, maturity)]
-        self.deviation = total_variance(market, maturity) ** 0.5
+        self.deviation = market.total_variance(maturity) ** 0.5
         # The payoff is level + slope exp(x) + a remainder that grows like exp(powers x) at the
         # two ends, and is expanded after division by exp(damping x).
         self.level, self.slope, self.powers, self.damping = 0.0, 0.0, np.zeros(2), 0.0
         self.split_payoff(self.reach(_TABLE_TAIL, market.variance))
-        self.extent = self.reach(17.0, market.variance)
+        self.extent = self.reach(_SERIES_TAIL, market.variance)
 
     def reversion(self, left: float) -> float:
         market = self.market
@@ -88,7 +90,7 @@ class _Claim:
         values = evaluate(self.payoff, prices[:, None])
         rest = values - self.level - self.slope * np.exp(x)
         # Far out the difference is rounding alone, and may dwarf the payoff that matters.
-        return np.where(np.abs(rest) > 1e-11 * np.abs(values), rest, 0.0)
+        return np.where(np.abs(rest) > _CANCELLED * np.abs(values), rest, 0.0)
 
     def split_payoff(self, far: float) -> None:
         """Take out the line that the payoff follows at high prices; find how the rest grows.
@@ -97,7 +99,7 @@ class _Claim:
         """
         x = far * np.array([1.0, 1.25, 1.5])
         slopes = np.diff(self.remainder(x)) / np.diff(np.exp(x))
-        if abs(slopes[1] - slopes[0]) <= 1e-9 * abs(slopes[1]):
+        if abs(slopes[1] - slopes[0]) <= _STRAIGHT * abs(slopes[1]):
             self.slope = slopes[0]
         line = np.linspace(-1.5 * far, 1.5 * far, 769)
         rest = self.remainder(line)
@@ -125,7 +127,7 @@ class _Claim:
         """Return log E S^z for each measure, weighted as the error or the value weighs S^power."""
         return np.array(
             [
-                log_moment(self.market, z + weight * power, *measure, self.maturity, variance)
+                self.market.log_moment(z + weight * power, *measure, self.maturity, variance)
                 for weight, measure in zip((2, 1, 1), self.measures, strict=True)
             ]
         )
@@ -179,7 +181,7 @@ class _Claim:
                 early, late = (self.reversion(start + h * (0.5 + s / 12**0.5)) for s in (-1, 1))
                 for sign in (-1, 1):
                     rate = (early + late) / 2 + sign * (late - early) / 3**0.5
-                    B, integral = flow(*coefficients(self.market, z, rate, 0.0), h / 2)(B)
+                    B, integral = flow(*self.market.coefficients(z, rate, 0.0), h / 2)(B)
                     A = A + self.market.kappa * self.market.theta * integral
             now = left
             yield A, B
@@ -260,10 +262,14 @@ def _sum_series(series: _Series, A: Array, B: Array, x: Array, variances: Array)
     for first in range(0, len(series.z), _MODE_BLOCK):
         block = slice(first, first + _MODE_BLOCK)
         # Time and variance damp the modes in their order, and leave few of the high ones.
-        time, level = np.nonzero(A[:, first, None].real + B[:, first, None].real * variances > -32)
+        time, level = np.nonzero(
+            A[:, first, None].real + B[:, first, None].real * variances > _DAMPED
+        )
         powers = A[time, block] + B[time, block] * variances[level, None]
         # Subnormal numbers would slow the product many times over.
-        terms = series.weights[block] * np.exp(np.where(powers.real > -60, powers, -60))
+        terms = series.weights[block] * np.exp(
+            np.where(powers.real > _SUBNORMAL, powers, _SUBNORMAL)
+        )
         waves = np.exp(np.outer(x, series.z[block].conj()))
         total[time, level] += terms.view(float) @ waves.view(float).T
     return np.ascontiguousarray(total.transpose(0, 2, 1))

@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import __version__, as_array, as_number, warn
-from .._markets import Market, as_market, assets_of, warn_of_percent
-from ._opportunity import opportunity_process
+from ..._base import as_array, as_number, result
+from .._markets import Market, as_market
 
 _TIMES = 101
+_ROUNDING = 1e-14  # A mean so near what the bank pays is that amount.
+_DOUBTFUL = 1e-3  # the relative error of the frontier from which it warns
 
 
 def frontier(market: Market, maturity: float, wealth: float, means: ArrayLike) -> xr.Dataset:
@@ -45,10 +46,10 @@ def frontier(market: Market, maturity: float, wealth: float, means: ArrayLike) -
     targets = np.atleast_1d(as_array(means, "means"))
     if targets.ndim != 1 or targets.size == 0:
         raise ValueError(f"means must be a number or a vector, got shape {targets.shape}.")
-    opportunity = opportunity_process(market, maturity)
+    opportunity = market.opportunity(maturity)
     growth = np.exp(market.rate * maturity)
     excess = targets - wealth * growth
-    excess[np.abs(excess) <= 1e-14 * np.abs(targets)] = 0.0
+    excess[np.abs(excess) <= _ROUNDING * np.abs(targets)] = 0.0
     start, rest = np.exp(opportunity.log_start), -np.expm1(opportunity.log_start)
     if rest <= 0 and excess.any():
         raise ValueError(
@@ -58,13 +59,11 @@ def frontier(market: Market, maturity: float, wealth: float, means: ArrayLike) -
     leverage = 1 / rest if rest > 0 else 0.0
     std = np.abs(excess) * np.sqrt(start * leverage)
     relative = opportunity.accuracy * leverage / 2
-    if relative > 1e-3:
-        warn(f"The frontier may be off by {relative:.1g} relative; see std_accuracy.")
+    doubt = f"The frontier may be off by {relative:.1g} relative; see std_accuracy."
     times = np.linspace(0, maturity, _TIMES)
     feedback = opportunity.feedback(maturity - times)
     allocation = np.outer(excess * leverage / growth, feedback[0])
-    warn_of_percent(market)
-    return xr.Dataset(
+    return result(
         {
             "std": ("target", std),
             "allocation": (("target", "asset"), allocation),
@@ -75,6 +74,6 @@ def frontier(market: Market, maturity: float, wealth: float, means: ArrayLike) -
             "feedback": (("time", "asset"), feedback),
             "opportunity": start,
         },
-        coords={"target": targets, "time": times, "asset": assets_of(market)},
-        attrs={"version": __version__},
+        {"target": targets, "time": times, "asset": market.assets},
+        notes=[market.doubt_of_units(), doubt * bool(relative > _DOUBTFUL)],
     )

@@ -3,11 +3,13 @@
 import numpy as np
 
 from ..._base import Array
-from ...kernels._compile import kernel
+from ...kernels.hedging import convolve_line
 
 # Standard deviations that a kernel covers; it has fallen to 1e-14 there.
 _REACH = 8
 _BLOCK = 32
+_COARSEST = 0.3  # spacing, at which a kernel of variance 1 has few taps already
+_BLUR = 1.5  # spacings; a narrower kernel would alias above rounding
 
 
 class Heat:
@@ -20,9 +22,9 @@ class Heat:
     def __init__(self, nodes: Array, samples: Array) -> None:
         self._dimension = samples.ndim
         self._levels = [(nodes, samples, 0.0)]
-        while nodes[2] - nodes[0] < 0.3:
+        while nodes[2] - nodes[0] < _COARSEST:
             nodes = nodes[::2]
-            variance = (1.5 * (nodes[1] - nodes[0])) ** 2
+            variance = (_BLUR * (nodes[1] - nodes[0])) ** 2
             blurred = self._apply(self._levels[-1], [nodes] * self._dimension, variance, None)
             self._levels.append((nodes, blurred, variance))
 
@@ -64,11 +66,11 @@ def _convolve(
 ) -> Array:
     """Average over the first axis of `rows`; the result has the increasing `targets` last."""
     spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
+    reach = _REACH * np.sqrt(variance)
     if rows.shape[1] == 1:
-        return _convolve_line(nodes[0], spacing, rows.ravel(), targets, variance, derivative)
+        return convolve_line(nodes[0], spacing, rows.ravel(), targets, variance, reach, derivative)
     # Dense blocks of the banded kernel go to BLAS, which beats a sparse product several times.
     blocks = np.pad(targets, (0, -len(targets) % _BLOCK), "edge").reshape(-1, _BLOCK)
-    reach = _REACH * np.sqrt(variance)
     taps = min(int((np.ptp(blocks, axis=1).max() + 2 * reach) / spacing) + 2, len(nodes))
     first = ((blocks[:, 0] - reach - nodes[0]) / spacing).astype(int).clip(0, len(nodes) - taps)
     columns = first[:, None] + np.arange(taps)
@@ -82,25 +84,4 @@ def _convolve(
     for block, (start, weight) in enumerate(zip(first, weights, strict=True)):
         out = result[:, block * _BLOCK : (block + 1) * _BLOCK]
         np.matmul(rows[start : start + taps].T, weight[:, : out.shape[1]], out=out)
-    return result
-
-
-@kernel
-def _convolve_line(
-    origin: float, spacing: float, values: Array, targets: Array, variance: float, derivative: bool
-) -> Array:
-    """In one dimension the weights are the cost; on even nodes two products give the next."""
-    result = np.zeros(len(targets))
-    reach, bend = _REACH * np.sqrt(variance), np.exp(-(spacing**2) / variance)
-    for k, target in enumerate(targets):
-        first = max(int((target - reach - origin) / spacing), 0)
-        last = min(int((target + reach - origin) / spacing) + 2, len(values))
-        start = origin + first * spacing - target
-        weight = spacing * np.exp(start**2 / (-2 * variance)) / np.sqrt(2 * np.pi * variance)
-        ratio, total = np.exp(-spacing * (start + spacing / 2) / variance), 0.0
-        for i in range(last - first):
-            factor = (start + i * spacing) / variance if derivative else 1.0
-            total += weight * factor * values[first + i]
-            weight, ratio = weight * ratio, ratio * bend
-        result[k] = total
     return result

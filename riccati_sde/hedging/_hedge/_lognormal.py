@@ -12,9 +12,8 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from ..._base import Array
-from .._markets import BlackScholes, covariance, regression, square_root
+from .._markets import BlackScholes, Opportunity, square_root
 from ._heat import Heat, gaussian_mean
-from ._opportunity import Opportunity
 from ._payoff import Payoff, cell_moments, evaluate, underlyings
 from ._refine import Run
 from ._table import Table, times_left
@@ -34,6 +33,9 @@ _TABLE = {1: (2801, 1.12), 2: (257, 1.2), 3: (65, 1.3)}
 _WIDTHS = range(8, 25)
 _MARGIN = 4.5
 _BATCH = 2**16
+_LEAST_EIGENVALUE = 1e-12  # keeps perfectly correlated assets invertible
+_MAX_LOG_RETURN = 150  # The square of a power of such a price would overflow.
+_TAIL_MASS = 1e-8  # the share of the squared payoff that may lie in the outermost deviation
 
 
 def lognormal_runs(
@@ -51,7 +53,7 @@ class _Claim:
         self, market: BlackScholes, payoff: Payoff, maturity: float, opportunity: Opportunity
     ) -> None:
         self.payoff, self.maturity, self.opportunity = payoff, maturity, opportunity
-        total = covariance(market) * maturity
+        total = market.covariance * maturity
         premium = total @ opportunity.feedback(0.0)
         self.trend = market.drift - market.volatility**2 / 2 - premium / maturity
         self.centre = np.log(market.spot) + self.trend * maturity
@@ -65,13 +67,12 @@ class _Claim:
             )
         block = np.ix_(self.used, self.used)
         values, vectors = np.linalg.eigh(market.correlation[block])
-        # The floor keeps perfectly correlated assets invertible.
-        scales = np.sqrt(values.clip(1e-12) * maturity)
+        scales = np.sqrt(values.clip(_LEAST_EIGENVALUE) * maturity)
         self.root = market.volatility[self.used, None] * vectors * scales
         inverse = np.linalg.inv(self.root)
         self.shift = inverse @ premium[self.used]
         # Column j: the risk of asset j that is left after its best proxy is sold.
-        unhedged = (np.eye(len(total)) - regression(market))[:, self.used] @ inverse.T
+        unhedged = (np.eye(len(total)) - market.tracking().T)[:, self.used] @ inverse.T
         self.residual = unhedged.T @ total @ unhedged
 
     def sample(self, root: Array, z: Array) -> Array:
@@ -95,14 +96,14 @@ class _Claim:
         """Return a half-width beyond which the squared payoff has no weight to speak of."""
         distance = float(np.linalg.norm(self.shift))
         for width in _WIDTHS:
-            if (width + distance) * np.abs(self.root).sum(axis=1).max() > 150:
+            if (width + distance) * np.abs(self.root).sum(axis=1).max() > _MAX_LOG_RETURN:
                 break
             nodes = np.linspace(-width, width, round(2 ** (14 / self.dimension)))
             z = np.array(np.meshgrid(*[nodes] * self.dimension)).reshape(self.dimension, -1)
             radius = np.linalg.norm(z, axis=0)
             values = np.abs(self.sample(self.root, z + self.shift[:, None]))
             mass = (values / (values.max() or 1.0)) ** 2 * np.exp(-(radius**2) / 2)
-            if mass[radius > width - 1].sum() <= 1e-8 * mass.sum():
+            if mass[radius > width - 1].sum() <= _TAIL_MASS * mass.sum():
                 # One dimension can afford a table that reaches far beyond any likely price.
                 return width + distance + (6 if self.dimension == 1 else 0)
         raise ValueError(
@@ -141,7 +142,7 @@ class _Claim:
         def table() -> Table:
             return self.table(heat or Heat(nodes, samples), value, width, least, axes)
 
-        return Run(value, error, np.append(slope @ axes, 0.0), size, table)
+        return Run(value, error, slope @ axes, size, table)
 
     def error(
         self, heat: Heat, variance: float, width: float, least: float, shift: Array, residual: Array

@@ -10,10 +10,11 @@ from scipy import fft, linalg
 from scipy.interpolate import BSpline, make_interp_spline
 
 from ..._base import Array
-from .._markets import Heston, coefficients, flow
+from .._markets import Heston, flow
 
 _MAX_NODES = 120
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # the least that keeps the weights of the rule from cancelling
+_IDLE_MODE, _IDLE_TERM = 1e-10, 1e-12  # shares of the largest, below which nothing changes
 _BLOCK = 8
 
 
@@ -29,7 +30,7 @@ def mean_square(
     density: float,
 ) -> float:
     """Return the mean at `time`; v stays below `top`, and `density` scales every node count."""
-    used = count_above(np.abs(amplitudes), 1e-10)
+    used = count_above(np.abs(amplitudes), _IDLE_MODE)
     nodes, exponents = _nodes_and_exponents(market, B[: max(used, 8)], top, density)
     # The product of modes i and j has the frequency of mode i + j.
     count = int(12 * density * np.log(2 * used + 2))
@@ -38,7 +39,7 @@ def mean_square(
     above, below = (
         _transform(market, time, sums, u[:, None] + tilt) for u in (exponents, exponents.conj())
     )
-    band = int(orders[count_above(np.abs(above).max(axis=0), 1e-12) - 1]) + 1
+    band = int(orders[count_above(np.abs(above).max(axis=0), _IDLE_TERM) - 1]) + 1
 
     # The transform falls off with the exponent, and is wanted to relative accuracy.
     scale = np.tile(1 + np.abs(exponents) * market.theta, 2)[:, None]
@@ -55,7 +56,9 @@ def mean_square(
     total = 0.0
     for first in range(0, len(nodes), _BLOCK):
         block = slice(first, first + _BLOCK)
-        modes = count_above(np.abs(amplitudes[:used]) * np.exp(B[:used].real * nodes[first]), 1e-12)
+        modes = count_above(
+            np.abs(amplitudes[:used]) * np.exp(B[:used].real * nodes[first]), _IDLE_TERM
+        )
         kept = min(band, 2 * modes - 1)
         series = amplitudes[:modes] * np.exp(nodes[block, None] * B[:modes])
         series[:, 1:] /= 2
@@ -87,7 +90,7 @@ def _nodes_and_exponents(
 
 def _transform(market: Heston, time: float, z: Array, u: Array) -> Array:
     """Return E[v exp(z x + u v)], the derivative in u of the affine transform."""
-    law = flow(*coefficients(market, z, market.kappa, market.risk_premium), time)
+    law = flow(*market.coefficients(z, market.kappa, market.risk_premium), time)
     pull = market.kappa * market.theta
     B, integral = law(u)
     inverse = 1 / (1 - law.growth * (u - law.root))

@@ -1,26 +1,22 @@
 """The mean-variance hedge of a European claim."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 import xarray as xr
 
-from ..._base import Array, __version__, as_number, warn
-from .._markets import (
-    Heston,
-    Market,
-    as_market,
-    assets_of,
-    log_deviation,
-    market_variables,
-    tracking,
-    warn_of_percent,
-)
+from ..._base import Array, as_number, result
+from .._markets import Market, as_market
 from ._fourier import fourier_runs
 from ._lognormal import lognormal_runs
-from ._opportunity import opportunity_process
-from ._payoff import Payoff, check_pointwise, evaluate, remote_payment
+from ._payoff import Payoff, fingerprint, remote_payment
 from ._refine import Accuracy, Run, refine
 
-FORMAT_VERSION = 1
+_SOLVERS: dict[str, Callable[..., Iterator[Run]]] = {
+    "heat-kernel": lognormal_runs,
+    "fourier": fourier_runs,
+}
+_WORTHLESS = 1e-3  # of `tol` or its default: the chance of a payment that counts as none
 
 
 def mean_variance(
@@ -86,42 +82,28 @@ def mean_variance(
     capital = None if capital is None else as_number(capital, "capital")
     tol = as_number(tol, "tol", positive=True)
     spot = np.atleast_1d(market.spot)
-    # More points than assets, so that a payoff that reads the wrong axis fails here.
-    probes = spot * np.exp(np.random.default_rng(0).normal(0, 0.4, (len(spot) + 63, len(spot))))
-    fingerprint = evaluate(payoff, probes)
-    if np.abs(fingerprint).max() > 1e100:
-        raise ValueError(
-            f"payoff reaches {np.abs(fingerprint).max():.1e} near the spot, and its square would "
-            "overflow. Express it in larger units."
-        )
-    check_pointwise(payoff, probes, fingerprint)
+    probes, payments = fingerprint(payoff, spot)
 
-    opportunity = opportunity_process(market, maturity)
-    if isinstance(market, Heston):
-        method, runs = "fourier", fourier_runs(market, payoff, maturity, opportunity)
-    else:
-        method, runs = "heat-kernel", lognormal_runs(market, payoff, maturity, opportunity)
-    run, accuracy = refine(runs, tol)
-    table = run.table()
-    variance = np.array([market.variance]) if isinstance(market, Heston) else None
-    stored = table.look_up(0.0, np.zeros((1, len(spot))), variance)[0].item()
-    mismatch = abs(stored - run.value)
+    opportunity = market.opportunity(maturity)
+    runs = _SOLVERS[market.method](market, payoff, maturity, opportunity)
+    run, accuracy = refine(runs, len(spot), tol)
+    table, notes = run.table(), [market.doubt_of_units()]
+    mismatch = abs(table.look_up(0.0, market.start[None])[0].item() - run.value)
     worst = np.max([accuracy.relative, mismatch / accuracy.size])
     blank = run.size == 0 and run.value == 0
     if blank or not worst <= tol:
-        deviation = log_deviation(market, maturity)
+        deviation = market.log_deviation(maturity)
         payment = remote_payment(payoff, spot, deviation)
         if payment and _is_worthless(run, accuracy, mismatch, deviation, payment, tol):
             worst = 0.0
         elif blank and not payment:
-            warn(
+            notes.append(
                 "payoff is zero at every price on the grid, so the hedge is that of no claim. "
                 "Check the units of the strike; a spike narrower than the grid must be widened."
             )
-    warn_of_percent(market)
     worst = np.max([worst, opportunity.accuracy])
     if not worst <= tol:
-        warn(
+        notes.append(
             f"The hedge may be off by {min(worst, 1):.1g} relative on the finest grid, against "
             f"tol={tol:g}. See price_accuracy, error_accuracy and shares_accuracy; a smoother or "
             "capped payoff converges sooner."
@@ -134,21 +116,20 @@ def mean_variance(
     error = run.error + start * surplus**2
     left = maturity - table.times
     feedback = opportunity.feedback(left)
-    amounts = discount * run.exposure @ tracking(market) + feedback[0] * (price - capital)
-    amounts_accuracy = discount * accuracy.exposure @ np.abs(tracking(market))
+    amounts = discount * run.exposure @ market.tracking() + feedback[0] * (price - capital)
+    amounts_accuracy = discount * accuracy.exposure @ np.abs(market.tracking())
     amounts_accuracy += np.abs(feedback[0]) * discount * accuracy.value
-    process: tuple[tuple[str, ...], Array] = (("time",), np.exp(opportunity.log_level(left)))
-    if isinstance(market, Heston):
-        slopes = np.outer(opportunity.log_slope(left), table.grids[-1])
-        process = (("time", "variance"), process[1][:, None] * np.exp(slopes))
+    process = opportunity.log_level(left)
+    for grid in table.grids[len(table.axes) :]:
+        process = process[:, None] + np.outer(opportunity.log_slope(left), grid)
 
-    return xr.Dataset(
+    return result(
         {
             "price": price,
             "error": error,
             "opportunity": start,
             "shares": ("asset", amounts / spot),
-            "delta": ("asset", discount * run.exposure[:-1] / spot),
+            "delta": ("asset", discount * run.exposure[: len(spot)] / spot),
             "capital": capital,
             "maturity": maturity,
             "least_error": run.error,
@@ -158,20 +139,16 @@ def mean_variance(
             + 2 * start * abs(surplus) * accuracy.value,
             "opportunity_accuracy": opportunity.accuracy * start,
             "shares_accuracy": ("asset", amounts_accuracy / spot),
-            "opportunity_process": process,
+            "opportunity_process": (("time", *market.factors), np.exp(process)),
             "feedback": (("time", "asset"), feedback),
-            **table.variables(),
-            **market_variables(market),
+            **table.variables(market.factors),
+            **market.variables(),
             "probe_prices": (("probe", "asset"), probes),
-            "probe_payoff": ("probe", fingerprint),
+            "probe_payoff": ("probe", payments),
         },
-        coords={"asset": assets_of(market)},
-        attrs={
-            "method": method,
-            "tol": tol,
-            "format_version": FORMAT_VERSION,
-            "version": __version__,
-        },
+        {"asset": market.assets},
+        {"method": market.method, "tol": tol},
+        notes,
     )
 
 
@@ -184,7 +161,7 @@ def _is_worthless(
     """
     chances = [
         (run.size + accuracy.value + mismatch) / payment,
-        (np.abs(run.exposure) + accuracy.exposure)[:-1] @ deviation / payment,
+        (np.abs(run.exposure) + accuracy.exposure)[: len(deviation)] @ deviation / payment,
         (run.error + accuracy.error) / payment / payment,
     ]
-    return bool(np.max(chances) <= 1e-3 * min(tol, 1e-3))
+    return bool(np.max(chances) <= _WORTHLESS * min(tol, 1e-3))

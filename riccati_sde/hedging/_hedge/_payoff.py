@@ -1,19 +1,23 @@
 """The user's payoff as a black box: calling it safely, and finding what it depends on."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base import Array
 
-Payoff: TypeAlias = Callable[[Array], Any]
+Payoff: TypeAlias = Callable[[Array], ArrayLike]
 
 _ROUGH_CELLS = 128
 _PARTS = 256
 _PROBES = 2**15
 # The largest log return at which a payment is looked for.
 _FARTHEST = 12.0
+_SAME_PAYMENT = 1e-4  # loose enough for a payoff that works in float32
+_MOVED = 1e-13  # a relative change in the payoff that is more than rounding
+_LARGEST = 1e100  # The square of a larger payment may overflow in the tails.
 
 
 def evaluate(payoff: Payoff, prices: Array) -> Array:
@@ -52,19 +56,27 @@ def evaluate(payoff: Payoff, prices: Array) -> Array:
     return values
 
 
-def check_pointwise(payoff: Payoff, prices: Array, values: Array) -> None:
-    """Refuse a payoff whose `values` at `prices` change with the company that a point keeps."""
+def fingerprint(payoff: Payoff, spot: Array) -> tuple[Array, Array]:
+    """Return prices, and the payments by which the payoff is recognised, if it is a sound one."""
+    # More points than assets, so that a payoff that reads the wrong axis fails here.
+    prices = spot * np.exp(np.random.default_rng(0).normal(0, 0.4, (len(spot) + 63, len(spot))))
+    values = evaluate(payoff, prices)
+    if np.abs(values).max() > _LARGEST:
+        raise ValueError(
+            f"payoff reaches {np.abs(values).max():.1e} near the spot, and its square would "
+            "overflow. Express it in larger units."
+        )
     for rows in (slice(None, 0, -2), slice(0, None, 2)):
         again = evaluate(payoff, prices[rows])
         gaps = np.abs(again - values[rows])
-        # Loose enough for a payoff that works in float32.
-        if gaps.max() > 1e-4 * np.abs(values).max():
+        if gaps.max() > _SAME_PAYMENT * np.abs(values).max():
             k = gaps.argmax()
             raise ValueError(
                 f"payoff must depend on each row of S alone, but at S = {prices[rows][k]} it paid "
                 f"{values[rows][k]:g} and then {again[k]:g}. The rows are separate outcomes at "
                 "maturity, not a path: S[0] is not the spot, and S.mean() is no average over time."
             )
+    return prices, values
 
 
 def remote_payment(payoff: Payoff, spot: Array, deviation: Array) -> float | None:
@@ -140,7 +152,7 @@ def underlyings(payoff: Payoff, centre: Array, root: Array, limit: int) -> list[
     for asset in range(len(centre)):
         moved = prices.copy()
         moved[asset] = np.roll(prices[asset], 1)
-        if (np.abs(evaluate(payoff, moved.T) - base) > 1e-13 * np.abs(base)).any():
+        if (np.abs(evaluate(payoff, moved.T) - base) > _MOVED * np.abs(base)).any():
             found.append(asset)
         if len(found) > limit:
             break

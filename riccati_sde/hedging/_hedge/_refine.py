@@ -1,4 +1,4 @@
-"""Error estimates from runs on ever finer grids, for both markets."""
+"""Error estimates from runs on ever finer grids."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -10,6 +10,9 @@ from ._table import Table
 
 # The relative weight of the tails that every grid leaves out.
 _TAILS = 2e-8
+_ROUNDING = 1e-14  # of a value that is summed from many samples
+_LEAST_SIZE = 1e-8  # of the value: what a payoff that is constant is measured against
+_LEAST_ERROR = 1e-6  # of the squared size: a smaller error cannot be had to relative accuracy
 
 
 class Run(NamedTuple):
@@ -17,7 +20,7 @@ class Run(NamedTuple):
 
     value: float
     error: float
-    exposure: Array  # d value / d log S, per asset, and last d value / d variance
+    exposure: Array  # the gradient of the value in the market's state
     size: float  # the payoff's mean distance from its value
     table: Callable[[], Table]
     unseen: float = 0.0  # variance in details of the payoff that no run so far has resolved
@@ -31,7 +34,7 @@ class Accuracy(NamedTuple):
     relative: float  # the worst of the three
 
 
-def refine(runs: Iterable[Run], tol: float) -> tuple[Run, Accuracy]:
+def refine(runs: Iterable[Run], assets: int, tol: float) -> tuple[Run, Accuracy]:
     """Take runs until the last agrees within `tol` with the two before it, or they run out.
 
     The error from a jump changes erratically with the grid, so two runs may agree by luck.
@@ -39,28 +42,27 @@ def refine(runs: Iterable[Run], tol: float) -> tuple[Run, Accuracy]:
     recent: list[Run] = []
     for run in runs:
         recent = [*recent[-2:], run]
-        if len(recent) == 3 and _accuracy(*recent).relative <= tol:
+        if len(recent) == 3 and _accuracy(assets, *recent).relative <= tol:
             break
-    return recent[-1]._replace(error=max(recent[-1].error, 0.0)), _accuracy(*recent)
+    return recent[-1]._replace(error=max(recent[-1].error, 0.0)), _accuracy(assets, *recent)
 
 
-def _accuracy(first: Run, second: Run, last: Run) -> Accuracy:
+def _accuracy(assets: int, first: Run, second: Run, last: Run) -> Accuracy:
     def spread(name: str) -> Array:
         a, b, c = (getattr(run, name) for run in (first, second, last))
         return np.maximum(np.abs(c - b), np.abs(c - a) / 2)
 
-    size = last.size + 1e-8 * abs(last.value) + np.finfo(float).tiny ** 0.25
+    size = last.size + _LEAST_SIZE * abs(last.value) + np.finfo(float).tiny ** 0.25
     # Where a jump falls in its cell is a matter of luck, which the factor of two allows for.
-    value = 2 * float(spread("value")) + _TAILS * size + 1e-14 * abs(last.value)
+    value = 2 * float(spread("value")) + _TAILS * size + _ROUNDING * abs(last.value)
     exposure = 2 * spread("exposure") + _TAILS * np.abs(last.exposure)
     error = float(spread("error")) + 50 * _TAILS * abs(last.error) - min(last.error, 0.0)
     error += last.unseen
     relative = np.max(
         [
             value / size,
-            # An error that is next to nothing cannot be had to relative accuracy.
-            error / (max(last.error, 0.0) + 1e-6 * size**2),
-            exposure[:-1].max() / (np.abs(last.exposure[:-1]).max() + size),
+            error / (max(last.error, 0.0) + _LEAST_ERROR * size**2),
+            exposure[:assets].max() / (np.abs(last.exposure[:assets]).max() + size),
         ]
     )
     return Accuracy(value, error, exposure, size, relative)

@@ -1,18 +1,19 @@
 """The claim's value on a grid of times and states: the part of a hedge that is stored."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
 from ..._base import Array
-from ._interpolate import STENCIL, interpolate, interpolate_rows
+from ...kernels.hedging import STENCIL, interpolate, interpolate_rows
 
 
 class Table(NamedTuple):
     """The expected payoff under the variance-optimal measure, not discounted.
 
-    The grid's coordinates are axes @ (log(S / spot) - trend t), and then the variance, if any.
+    The grid's coordinates are axes @ (log(S / spot) - trend t), and then the factor, if any.
     """
 
     times: Array
@@ -22,25 +23,19 @@ class Table(NamedTuple):
     trend: Array  # (assets,)
     margin: float  # this much of each edge is unreliable at time 0; it shrinks to 0 at maturity
 
-    def look_up(
-        self, time: float, log_returns: Array, variance: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """Return the value, its exposures as in `Run`, and whether each state is off the grid."""
-        points = (log_returns - self.trend * time) @ self.axes.T
-        if variance is not None:
-            points = np.column_stack([points, variance])
+    def look_up(self, time: float, states: Array) -> tuple[Array, Array, Array]:
+        """Return the value, its gradient in the state, and whether each state is off the grid."""
+        axes = block_diag(self.axes, np.eye(len(self.grids) - len(self.axes)))
+        points = states @ axes.T
+        points[:, : len(self.axes)] -= self.axes @ self.trend * time
         margin = self.margin * np.sqrt(max(1 - time / self.times[-1], 0))
         inner = points.clip(
             [grid[0] + margin for grid in self.grids], [grid[-1] - margin for grid in self.grids]
         )
         values = interpolate_rows(self.times, self.values, time)
         value, gradient = interpolate(self.grids, values, inner)
-        exposure = np.zeros((len(points), len(self.trend) + 1))
-        exposure[:, :-1] = gradient[:, : len(self.axes)] @ self.axes
-        if variance is not None:
-            exposure[:, -1] = gradient[:, -1]
         beyond = points - inner
-        return value + np.einsum("ij,ij->i", gradient, beyond), exposure, beyond.any(axis=1)
+        return value + np.einsum("ij,ij->i", gradient, beyond), gradient @ axes, beyond.any(axis=1)
 
     def thinned(self) -> "Table":
         """Return the table on every other node; how far it differs estimates the error."""
@@ -60,9 +55,9 @@ class Table(NamedTuple):
         ):
             raise ValueError("forward_value has been cut, reordered or damaged.")
 
-    def variables(self) -> dict[str, Any]:
+    def variables(self, factors: tuple[str, ...]) -> dict[str, object]:
         """Return the table as variables of a Dataset."""
-        names = _grid_names(len(self.axes), len(self.grids) > len(self.axes))
+        names = _grid_names(len(self.axes), factors)
         return {
             "time": ("time", self.times),
             **{name: (name, grid) for name, grid in zip(names, self.grids, strict=True)},
@@ -73,9 +68,9 @@ class Table(NamedTuple):
         }
 
 
-def stored_table(data: xr.Dataset) -> Table:
+def stored_table(data: xr.Dataset, factors: tuple[str, ...]) -> Table:
     """Invert `Table.variables`."""
-    names = _grid_names(data.sizes["axis"], "variance" in data.dims)
+    names = _grid_names(data.sizes["axis"], factors)
 
     def read(name: str, *dims: str) -> Array:
         return np.array(data[name].transpose(*dims), dtype=float, order="C")
@@ -99,5 +94,5 @@ def times_left(least: float, ratio: float) -> Array:
     return np.append(np.geomspace(1, least, count), 0.0)
 
 
-def _grid_names(prices: int, variance: bool) -> list[str]:
-    return [f"z{i}" for i in range(prices)] + ["variance"] * variance
+def _grid_names(prices: int, factors: tuple[str, ...]) -> list[str]:
+    return [f"z{i}" for i in range(prices)] + list(factors)

@@ -1,44 +1,28 @@
-"""The markets."""
+"""The markets: one protocol, and one file for each."""
 
-from ._affine import coefficients, escape_time, flow, log_moment
-from ._models import (
-    BlackScholes,
-    Heston,
-    Market,
-    as_market,
-    asset_names,
-    assets_of,
-    covariance,
-    in_asset_order,
-    log_deviation,
-    market_variables,
-    regression,
-    square_root,
-    stored_market,
-    total_variance,
-    tracking,
-    warn_of_percent,
-)
+import xarray as xr
+
+from ._affine import flow
+from ._assets import asset_names, in_asset_order
+from ._black_scholes import BlackScholes, square_root
+from ._heston import Heston
+from ._opportunity import Opportunity
+from ._protocol import Market, as_market
 
 __all__ = [
     "BlackScholes",
     "Heston",
     "Market",
+    "Opportunity",
     "as_market",
     "asset_names",
-    "assets_of",
-    "coefficients",
-    "covariance",
-    "escape_time",
     "flow",
     "in_asset_order",
-    "log_deviation",
-    "log_moment",
-    "market_variables",
-    "regression",
     "square_root",
     "stored_market",
-    "total_variance",
-    "tracking",
-    "warn_of_percent",
 ]
+
+
+def stored_market(hedge: xr.Dataset) -> Market:
+    # Operations on a Dataset may drop its attributes, so format 1 is known by its variables.
+    return (Heston if "market_kappa" in hedge else BlackScholes).restored(hedge)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import expm1, log1p
 
 from ..._base import Array
-from ._models import Heston
 
 
 class Flow(NamedTuple):
@@ -31,14 +30,6 @@ class Flow(NamedTuple):
         return self.root + gap * self.decay / (1 + bend), integral
 
 
-def coefficients(
-    market: Heston, z: Array, reversion: float, premium: float
-) -> tuple[float, Array, Array]:
-    """Return a, b and c where v reverts at `reversion` and the excess return is premium * v."""
-    b = reversion - market.correlation * market.vol_of_vol * z
-    return market.vol_of_vol**2 / 2, b, z * (z - 1) / 2 + premium * z
-
-
 def flow(a: float, b: Array, c: Array, span: float) -> Flow:
     gap = np.sqrt(b * b - 4 * a * c + 0j)
     # Of the two forms of the root, take the one that does not cancel.
@@ -56,15 +47,3 @@ def escape_time(a: float, b: Array, c: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         real = np.where((a * c > 0) & (b < 0), 2 * np.arctanh(-gap / b) / gap, np.inf)
     return np.where(discriminant < 0, 2 * np.arctan2(gap, -b) / gap, real)
-
-
-def log_moment(
-    market: Heston, z: Array, reversion: float, premium: float, span: float, variance: float
-) -> Array:
-    """Return log E exp(z x) for real z from a start at `variance`; inf where it does not exist."""
-    a, b, c = coefficients(market, z, reversion, premium)
-    finite = escape_time(a, b, c) > span * (1 + 1e-9)
-    B, integral = flow(a, b[finite], c[finite], span)(np.zeros(1))
-    result = np.full(len(z), np.inf)
-    result[finite] = (market.kappa * market.theta * integral + B * variance).real
-    return result

@@ -6,16 +6,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, __version__, as_count, as_labels, warn
+from ..._base import Array, Seed, as_count, result
 from ...solve import solve_by_steps
 from .._hedge import Payoff, evaluate
-from .._markets import Heston, Market
-from ._observations import Series, as_series
-from ._paths import dynamics
-from ._strategy import Strategy, warn_outside
+from ._observations import as_series
+from ._strategy import Strategy, doubt_of_states
 
 _STRATEGIES = ["mean-variance", "delta", "none"]
 _MAX_PATHS = 10**7
+_SAME_SPOT = 1e-4  # in the log price; a quote that was rounded to cents is nearer
+# The columns of an account: both hedges' wealths, a flag for leaving the table, their amounts.
+_WEALTH, _OUTSIDE, _HELD = slice(2), 2, slice(3, None)
 
 
 def backtest(
@@ -24,7 +25,7 @@ def backtest(
     *,
     steps: int | None = None,
     paths: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     prices: ArrayLike | None = None,
     variances: ArrayLike | None = None,
     times: ArrayLike | None = None,
@@ -71,129 +72,106 @@ def backtest(
     strategy = Strategy(hedge)
     strategy.check_payoff(payoff)
     paths = None if paths is None else as_count(paths, "paths", maximum=_MAX_PATHS)
-    simulation = {"paths": paths, "seed": seed, "threads": threads, "progress": progress}
+    market, start, assets = strategy.market, strategy.market.start, len(strategy.spot)
+    account = np.concatenate([[strategy.capital] * 2, np.zeros(1 + 2 * assets)])
+    variables, coords, notes = {}, {"strategy": np.array(_STRATEGIES)}, []
     if prices is None:
         _refuse("only together with prices", variances=variances, times=times)
         if steps is None:
             raise ValueError("Pass steps= to simulate the market, or prices= to use your own.")
-        result, last, wealth = _on_simulated(strategy, as_count(steps, "steps"), simulation)
+        steps = as_count(steps, "steps")
+        advance, substeps = market.dynamics(strategy.maturity, steps)
+
+        def step(t: float, h: float, y: Array, integrals: Any) -> Array:
+            """Trade inside the engine's step, so that memory does not grow with the dates."""
+            before, accounts = np.hsplit(y, [len(start)])
+            after, trades = advance(h, before, integrals.W), round(t / h) % substeps == 0
+            return np.hstack([after, _carry(strategy, accounts, t, h, before, after, trades)])
+
+        run = solve_by_steps(
+            step,
+            np.concatenate([start, account]),
+            (0.0, strategy.maturity),
+            noises=len(start),
+            steps=steps * substeps,
+            save="end",
+            paths=paths,
+            seed=seed,
+            threads=threads,
+            progress=progress,
+        )
+        end, accounts = np.hsplit(run.y.values[:, -1], [len(start)])
+        last = strategy.spot * np.exp(end[:, :assets])
+        attrs = {"steps": steps, "seed": run.attrs["seed"]}
     else:
         _refuse("to a simulation, not to your own prices", steps=steps, paths=paths, seed=seed)
-        series = as_series(prices, variances, times, strategy.market, strategy.maturity)
-        result, last, wealth = _on_series(strategy, series)
-    warn_outside(result.outside.values, "paths")
+        times, prices, factors, doubt = as_series(
+            prices, variances, times, market, strategy.maturity
+        )
+        states, last = np.dstack([np.log(prices / strategy.spot), *factors]), prices[:, -1]
+        accounts = np.tile(account, (len(states), 1))
+        wealth = [_wealth(strategy, accounts, 0.0)]
+        for k, h in enumerate(np.diff(times)):
+            accounts = _carry(strategy, accounts, times[k], h, states[:, k], states[:, k + 1], True)
+            wealth.append(_wealth(strategy, accounts, times[k + 1]))
+        variables["wealth"] = ("path", "time", "strategy"), np.stack(wealth, axis=1)
+        coords["time"], attrs = times, {"steps": len(times) - 1}
+        notes = [doubt, _doubt_of_spot(prices[:, 0], strategy.spot)]
+        notes.append(market.doubt_of_factor(states[:, 0, assets:]))
 
-    owed = evaluate(payoff, last)
-    pnl = wealth - owed[:, None]
+    owed, outside = evaluate(payoff, last), accounts[:, _OUTSIDE] > 0
+    pnl = _wealth(strategy, accounts, strategy.maturity) - owed[:, None]
     squares = pnl**2
     spread = squares.std(axis=0, ddof=1) if len(pnl) > 1 else np.full(len(_STRATEGIES), np.inf)
-    result = result.assign(
-        pnl=(("path", "strategy"), pnl),
-        mean_squared_error=("strategy", squares.mean(axis=0)),
-        standard_error=("strategy", spread / np.sqrt(len(pnl))),
-        predicted_error=strategy.error,
-        payoff=("path", owed),
-    )
-    return result.assign_coords(strategy=as_labels(_STRATEGIES)).assign_attrs(version=__version__)
+    summary = {
+        "outside": ("path", outside),
+        "pnl": (("path", "strategy"), pnl),
+        "mean_squared_error": ("strategy", squares.mean(axis=0)),
+        "standard_error": ("strategy", spread / np.sqrt(len(pnl))),
+        "predicted_error": strategy.error,
+        "payoff": ("path", owed),
+    }
+    return result(variables | summary, coords, attrs, [*notes, doubt_of_states(outside, "paths")])
 
 
-def _refuse(reason: str, **options: Any) -> None:
+def _refuse(reason: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"{name} applies {reason}; leave it out.")
 
 
-def _trade(strategy: Strategy, time: float, state: Array, wealth: Array) -> tuple[Array, Array]:
-    """Return the amounts (2, paths, assets) that both hedges hold, and who is off the table."""
-    assets = len(strategy.spot)
-    variance = state[:, assets] if state.shape[1] > assets else None
-    quote = strategy.quote(time, state[:, :assets], variance)
-    amounts = np.array([strategy.best_amounts(quote, wealth), strategy.delta_amounts(quote)])
-    return amounts, quote.outside
+def _carry(
+    strategy: Strategy,
+    accounts: Array,
+    t: float,
+    h: float,
+    before: Array,
+    after: Array,
+    trades: bool,
+) -> Array:
+    """Return the accounts after a step of the market, at the start of which they may trade."""
+    new, assets, interest = accounts.copy(), len(strategy.spot), strategy.market.rate * h
+    held = accounts[:, _HELD].reshape(-1, 2, assets)
+    if trades:
+        quote = strategy.quote(t, before)
+        best = strategy.best_amounts(quote, accounts[:, 0])
+        held = np.stack([best, strategy.delta_amounts(quote)], axis=1)
+        new[quote.outside, _OUTSIDE] = 1.0
+    excess = np.expm1((after - before)[:, :assets] - interest)
+    new[:, _WEALTH] += np.einsum("psa,pa->ps", held, excess)
+    new[:, _WEALTH] *= np.exp(interest)
+    new[:, _HELD] = (held * ((1 + excess) * np.exp(interest))[:, None]).reshape(len(new), -1)
+    return new
 
 
-def _gains(amounts: Array, log_returns: Array, interest: float) -> Array:
-    """Return the gains (paths, 2) over the bank, in money at the start of the period."""
-    return np.einsum("spa,pa->ps", amounts, np.expm1(log_returns - interest))
+def _wealth(strategy: Strategy, accounts: Array, time: float) -> Array:
+    bank = np.full(len(accounts), strategy.capital * np.exp(strategy.market.rate * time))
+    return np.column_stack([accounts[:, _WEALTH], bank])
 
 
-def _check_first_variances(first: Array, market: Market) -> None:
-    """An estimate may differ from the market's variance; volatilities differ by far more."""
-    assert isinstance(market, Heston)
-    worst = first[np.abs(first - market.variance).argmax()]
-    if abs(worst - market.variance) > 0.75 * max(market.variance, market.theta):
-        warn(
-            f"variances start at {worst:g}, but the hedge was made for {market.variance:g}. Pass "
-            "squared volatilities (20% is 0.04), and make the market from the first of them."
-        )
-
-
-def _on_series(strategy: Strategy, series: Series) -> tuple[xr.Dataset, Array, Array]:
-    times, rate, assets = series.times, strategy.market.rate, len(strategy.spot)
-    states = np.log(series.prices / strategy.spot)
-    if np.abs(states[:, 0]).max() > 1e-4:
-        worst = series.prices[np.abs(states[:, 0]).max(axis=1).argmax(), 0]
-        warn(
-            f"prices start at {worst}, but the capital and the predicted error are those for the "
-            f"spot {strategy.spot}. Make the market from your first prices."
-        )
-    if series.variances is not None:
-        _check_first_variances(series.variances[:, 0], strategy.market)
-        states = np.dstack([states, series.variances])
-    wealth = np.full((len(states), len(times), len(_STRATEGIES)), strategy.capital)
-    outside = np.zeros(len(states), bool)
-    for k, interest in enumerate(rate * np.diff(times)):
-        amounts, off = _trade(strategy, times[k], states[:, k], wealth[:, k, 0])
-        outside |= off
-        wealth[:, k + 1] = wealth[:, k]
-        returns = (states[:, k + 1] - states[:, k])[:, :assets]
-        wealth[:, k + 1, :2] += _gains(amounts, returns, interest)
-        wealth[:, k + 1] *= np.exp(interest)
-    result = xr.Dataset(
-        {"wealth": (("path", "time", "strategy"), wealth), "outside": ("path", outside)},
-        coords={"time": times},
-        attrs={"steps": len(times) - 1},
+def _doubt_of_spot(first: Array, spot: Array) -> str:
+    gaps = np.abs(np.log(first / spot)).max(axis=1)
+    return bool(gaps.max() > _SAME_SPOT) * (
+        f"prices start at {first[gaps.argmax()]}, but the capital and the predicted error are "
+        f"those for the spot {spot}. Make the market from your first prices."
     )
-    return result, series.prices[:, -1], wealth[:, -1]
-
-
-def _on_simulated(
-    strategy: Strategy, steps: int, options: dict[str, Any]
-) -> tuple[xr.Dataset, Array, Array]:
-    """Trade inside the engine's step, so that memory does not grow with the dates."""
-    rate, assets = strategy.market.rate, len(strategy.spot)
-    start, advance, substeps = dynamics(strategy.market, strategy.maturity, steps)
-    # The engine's state: the market, two wealths, the amounts that they hold, and a flag.
-    market, wealth = slice(len(start)), slice(len(start), len(start) + 2)
-    held = slice(wealth.stop, -1)
-
-    def step(t: float, h: float, y: Array, integrals: Any) -> Array:
-        new = y.copy()
-        if round(t / h) % substeps == 0:
-            amounts, off = _trade(strategy, t, y[:, market], y[:, wealth.start])
-            new[off, -1] = 1.0
-        else:
-            amounts = y[:, held].reshape(-1, 2, assets).transpose(1, 0, 2)
-        new[:, market] = advance(h, y[:, market], integrals.W)
-        returns = new[:, :assets] - y[:, :assets]
-        new[:, wealth] = (y[:, wealth] + _gains(amounts, returns, rate * h)) * np.exp(rate * h)
-        if substeps > 1:
-            new[:, held] = np.hstack(list(amounts * np.exp(returns)))
-        return new
-
-    carried = np.zeros(2 * assets * (substeps > 1) + 1)
-    run = solve_by_steps(
-        step,
-        np.concatenate([start, [strategy.capital] * 2, carried]),
-        (0.0, strategy.maturity),
-        noises=len(start),
-        steps=steps * substeps,
-        save="end",
-        **options,
-    )
-    end = run.y.values[:, -1]
-    bank = np.full(len(end), strategy.capital * np.exp(rate * strategy.maturity))
-    result = xr.Dataset(
-        {"outside": ("path", end[:, -1] > 0)}, attrs={"steps": steps, "seed": run.attrs["seed"]}
-    )
-    return result, strategy.spot * np.exp(end[:, :assets]), np.column_stack([end[:, wealth], bank])

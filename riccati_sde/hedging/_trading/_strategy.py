@@ -1,24 +1,26 @@
 """A stored hedge as a function of time, state and wealth."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, __version__, as_array, as_number, warn
-from .._hedge import FORMAT_VERSION, Payoff, Table, evaluate, interpolate_rows, stored_table
-from .._markets import assets_of, stored_market, tracking
-from ._observations import as_prices, as_variances
+from ..._base import Array, as_array, as_number, result, stored_format
+from ...kernels.hedging import interpolate_rows
+from .._hedge import Payoff, Table, evaluate, stored_table
+from .._markets import stored_market
+from ._observations import as_prices
 
-_BLUR = 0.02
+_BLUR = 0.02  # the share of the amounts by which the table may be off without a warning
+_SAME, _NOTHING = 1e-6, 1e-9  # of a payment, which float32 passes, and of the largest one
 
 
 class Quote(NamedTuple):
     """The claim at one time in many states, in money at that time."""
 
     value: Array  # (states,)
-    exposure: Array  # (states, assets + 1)
+    exposure: Array  # (states, entries of a state)
     feedback: Array  # (assets,)
     outside: Array  # (states,)
 
@@ -26,18 +28,15 @@ class Quote(NamedTuple):
 class Strategy:
     """The result of `mean_variance`, checked and unpacked for fast look-ups."""
 
-    def __init__(self, hedge: Any) -> None:
+    def __init__(self, hedge: xr.Dataset) -> None:
         if not isinstance(hedge, xr.Dataset):
             raise TypeError(
                 f"hedge must be the Dataset from mean_variance, got {type(hedge).__name__}."
             )
-        if hedge.attrs.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise ValueError(
-                f"hedge has format_version {hedge.attrs['format_version']}, and this release "
-                f"reads {FORMAT_VERSION}. Upgrade riccati_sde, or run mean_variance again."
-            )
+        stored_format(hedge, "hedge")
         try:
-            self.market, self.table = stored_market(hedge), stored_table(hedge)
+            self.market = stored_market(hedge)
+            self.table = stored_table(hedge, self.market.factors)
             self.feedback = as_array(hedge["feedback"].transpose("time", "asset"), "hedge.feedback")
             self.capital, self.error = float(hedge["capital"]), float(hedge["error"])
             self.probes = as_array(hedge["probe_prices"].transpose("probe", "asset"), "hedge")
@@ -49,12 +48,10 @@ class Strategy:
                 f"hedge must be the whole Dataset from mean_variance, unchanged: {error}"
             ) from error
         self.spot = np.atleast_1d(self.market.spot)
-        self.tracking = tracking(self.market)
+        self.tracking = self.market.tracking()
 
-    def quote(
-        self, time: float, log_returns: Array, variance: Array | None, table: Table | None = None
-    ) -> Quote:
-        value, exposure, outside = (table or self.table).look_up(time, log_returns, variance)
+    def quote(self, time: float, states: Array, table: Table | None = None) -> Quote:
+        value, exposure, outside = (table or self.table).look_up(time, states)
         discount = np.exp(-self.market.rate * (self.maturity - time))
         feedback = interpolate_rows(self.table.times, self.feedback, time)
         return Quote(discount * value, discount * exposure, feedback, outside)
@@ -64,11 +61,11 @@ class Strategy:
 
     def delta_amounts(self, quote: Quote) -> Array:
         """Hold each delta, in the best proxy where the asset cannot be traded."""
-        return quote.exposure[:, :-1] @ self.tracking[:-1]
+        return quote.exposure[:, : len(self.spot)] @ self.tracking[: len(self.spot)]
 
     def check_payoff(self, payoff: Payoff) -> None:
         values = evaluate(payoff, self.probes)
-        wrong = ~np.isclose(values, self.fingerprint, rtol=1e-6, atol=1e-9 * np.abs(values).max())
+        wrong = ~np.isclose(values, self.fingerprint, _SAME, _NOTHING * np.abs(values).max())
         if wrong.any():
             k = np.argmax(wrong)
             raise ValueError(
@@ -77,13 +74,12 @@ class Strategy:
             )
 
 
-def warn_outside(outside: Array, what: str) -> None:
-    if outside.any():
-        warn(
-            f"{outside.sum()} of {outside.size} {what} lie beyond the hedge's table, where the "
-            "model gives them next to no chance; see `outside`. The amounts at the table's edge "
-            "were used. Run mean_variance again from the current state."
-        )
+def doubt_of_states(outside: Array, what: str) -> str:
+    return bool(outside.any()) * (
+        f"{outside.sum()} of {outside.size} {what} lie beyond the hedge's table, where the "
+        "model gives them next to no chance; see `outside`. The amounts at the table's edge "
+        "were used. Run mean_variance again from the current state."
+    )
 
 
 def position(
@@ -132,9 +128,8 @@ def position(
         "prices": as_prices(prices, market, ("point",)),
         "wealth": as_array(wealth, "wealth")[..., None],
     }
-    variances = as_variances(variance, market, "variance")
-    if variances is not None:
-        state["variance"] = variances[..., None]
+    for values in market.as_factor(variance, "variance"):
+        state["variance"] = values[..., None]
     shapes = {name: array.shape[:-1] for name, array in state.items()}
     shape = max(shapes.values())
     if len(shape) > 1 or set(shapes.values()) - {(), shape}:
@@ -142,31 +137,28 @@ def position(
             f"{', '.join(shapes)} must each give one state, or the same number of points; got "
             f"points of shape {shapes}."
         )
-    rows = {name: np.atleast_2d(a + np.zeros((*shape, 1))) for name, a in state.items()}
-    states = np.log(rows["prices"] / strategy.spot), rows.get("variance")
-    quote = strategy.quote(time, *states)
-    rough = strategy.quote(time, *states, strategy.table.thinned())
-    amounts, second = (strategy.best_amounts(q, rows["wealth"][:, 0]) for q in (quote, rough))
-    warn_outside(quote.outside, "states")
+    S, X, *factor = (np.atleast_2d(a + np.zeros((*shape, 1))) for a in state.values())
+    states = np.hstack([np.log(S / strategy.spot), *factor])
+    quote, rough = (strategy.quote(time, states, t) for t in (None, strategy.table.thinned()))
+    amounts, second = (strategy.best_amounts(q, X[:, 0]) for q in (quote, rough))
     doubt = np.abs(amounts - second)
     scale = np.abs(amounts).max(axis=1) + np.abs(strategy.fingerprint).mean()
     blurred = (doubt.max(axis=1) > _BLUR * scale) & ~quote.outside
-    if blurred.any():
-        warn(
-            f"The shares may be off by more than {_BLUR:.0%} in {blurred.sum()} of {blurred.size} "
-            "states, too near a kink or jump of the payoff for the hedge's table; see "
-            "shares_accuracy. Run mean_variance again for the time that is left."
-        )
-    result = xr.Dataset(
+    blur = bool(blurred.any()) * (
+        f"The shares may be off by more than {_BLUR:.0%} in {blurred.sum()} of {blurred.size} "
+        "states, too near a kink or jump of the payoff for the hedge's table; see "
+        "shares_accuracy. Run mean_variance again for the time that is left."
+    )
+    held = result(
         {
-            "shares": (("point", "asset"), amounts / rows["prices"]),
-            "cash": ("point", rows["wealth"][:, 0] - amounts.sum(axis=1)),
+            "shares": (("point", "asset"), amounts / S),
+            "cash": ("point", X[:, 0] - amounts.sum(axis=1)),
             "value": ("point", quote.value),
-            "delta": (("point", "asset"), quote.exposure[:, :-1] / rows["prices"]),
-            "shares_accuracy": (("point", "asset"), doubt / rows["prices"]),
+            "delta": (("point", "asset"), quote.exposure[:, : len(strategy.spot)] / S),
+            "shares_accuracy": (("point", "asset"), doubt / S),
             "outside": ("point", quote.outside),
         },
-        coords={"asset": assets_of(market), "time": time},
-        attrs={"version": __version__},
+        {"asset": market.assets, "time": time},
+        notes=[doubt_of_states(quote.outside, "states"), blur],
     )
-    return result if shape else result.isel(point=0)
+    return held if shape else held.isel(point=0)

@@ -7,7 +7,7 @@ for each slice, and evaluated once for each derivative.
 import numpy as np
 
 from ..._base import Array
-from ...kernels._compile import inlined, kernel
+from .._compile import inlined, kernel
 
 STENCIL = 6
 _TIME_STENCIL = 4
