@@ -1,7 +1,5 @@
 """Pictures of results. Each function takes a Dataset and an optional Axes, and returns the Axes."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
@@ -110,12 +108,14 @@ def _new_axes() -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def _require_dataset(value: Any, name: str, needed: set[str], source: str) -> None:
+def _require_dataset(value: object, name: str, needed: set[str], source: str) -> None:
     if not isinstance(value, xr.Dataset) or not needed <= {*value.variables, *value.dims}:
         raise TypeError(f"{name} must be a Dataset from {source}, with {sorted(needed)}.")
 
 
-def _entry_over_time(result: xr.Dataset, variable: str | None, entry: Any) -> tuple[Array, str]:
+def _entry_over_time(
+    result: xr.Dataset, variable: str | None, entry: int | tuple[int, ...] | None
+) -> tuple[Array, str]:
     _require_dataset(result, "result", {"time"}, "solve or lq.simulate")
     names = [str(name) for name, array in result.data_vars.items() if "time" in array.dims]
     variable = variable or next((name for name in "xuy" if name in names), None)

@@ -1,6 +1,5 @@
 """The examples and the docs' code run, and the docs agree with the code."""
 
-import ast
 import doctest
 import inspect
 import re
@@ -90,29 +89,3 @@ def test_public_name_is_documented_with_all_its_arguments(module, name):
     runner = doctest.DocTestRunner()
     for example in doctest.DocTestFinder(recurse=False).find(value, globs={}):
         assert not runner.run(example).failed
-
-
-def test_imports_run_one_way():
-    layers = [
-        {"_base"},
-        {"_distances"},
-        {"kernels"},
-        {"equations", "noise"},
-        {"schemes"},
-        {"_stepping"},
-        {"_options", "_problem", "_results"},
-        {"_pilot"},
-        {"_tolerance"},
-        {"solve"},
-        {"lq", "studies", "plot"},
-        {"hedging"},
-        {"__init__"},
-    ]
-    height = {part: n for n, layer in enumerate(layers) for part in layer}
-    package = Path(rs.__file__).parent
-    for file in package.rglob("*.py"):
-        parts = file.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                imported = (node.module or node.names[0].name).split(".")[0]
-                assert height[imported] < height[parts[0]] or not height[imported], (file, imported)

@@ -12,8 +12,9 @@ from problems import D0, D1, D2, LINEAR, PRICE, RICCATI, Y0, Field, quietly
 from scipy.integrate import simpson
 
 import riccati_sde as rs
-from riccati_sde._stepping import _stepper
-from riccati_sde.solve import solve_with_cost
+from riccati_sde._base import Coefficient, as_array
+from riccati_sde._engine import QuadraticCost, RunOptions, as_problem, run
+from riccati_sde._engine.steppers import _stepper
 
 VARYING = rs.LinearSDE(lambda t: t * D0, [D1, lambda t: np.cos(t) * D2], calculus="ito")
 
@@ -133,12 +134,13 @@ def test_steps_too_long_for_the_scheme_give_a_warning(equation, method, words):
 def test_the_running_cost_equals_a_quadrature_of_the_stored_path(varies):
     form = np.array([[2, 1, 0.5], [0, 1, 0], [0.3, 0, 3]])
     running = (lambda t: np.cos(t) * form) if varies else form
-    options = {"running": running, "terminal": form.T, "steps": 1500, "paths": 3}
-    result = solve_with_cost(rs.LinearSDE(D1, drift_offset=Y0), Y0, (0, 3), **options)
-    z = np.pad(result.y.values, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    rate, times = np.einsum("pti,ij,ptj->pt", z, form, z), result.time.values
+    options = RunOptions(steps=1500, paths=3)
+    problem = as_problem(rs.LinearSDE(D1, drift_offset=Y0), Y0, (0, 3), options)
+    result = run(problem, options, QuadraticCost(Coefficient(running, "Q", as_array), form.T))
+    z = np.pad(result.arrays["values"], ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    rate, times = np.einsum("pti,ij,ptj->pt", z, form, z), result.times
     exact = simpson(rate * (np.cos(times) if varies else 1), x=times) + rate[:, -1]
-    np.testing.assert_allclose(result.cost, exact, rtol=1e-10)
+    np.testing.assert_allclose(result.arrays["cost"], exact, rtol=1e-10)
 
 
 def test_a_run_on_a_finer_brownian_records_how_to_rebuild_it():

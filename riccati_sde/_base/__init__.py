@@ -9,39 +9,4 @@ from ._shapes import Shaped
 from ._starts import PER_PATH_ADVICE, Starts, as_starts
 from ._types import Array, Attributes, CoefficientLike, Matrix, Save, Seed, Span
 from ._version import __version__
-from ._warnings import SolverWarning, warn, withheld
-
-__all__ = [
-    "PER_PATH_ADVICE",
-    "Array",
-    "Attributes",
-    "Check",
-    "Coefficient",
-    "CoefficientLike",
-    "Matrix",
-    "Save",
-    "Seed",
-    "Shaped",
-    "SolverWarning",
-    "Span",
-    "Starts",
-    "__version__",
-    "as_array",
-    "as_count",
-    "as_dates",
-    "as_labels",
-    "as_matrix",
-    "as_number",
-    "as_seed",
-    "as_span",
-    "as_starts",
-    "as_word",
-    "call",
-    "plain_index",
-    "require_memory",
-    "result",
-    "stored_format",
-    "takes_factor",
-    "warn",
-    "withheld",
-]
+from ._warnings import Remark, SolverWarning, warn, withheld

@@ -1,11 +1,12 @@
-"""The one warning that the package gives."""
+"""The one warning that the package gives, and the remarks that it is made of."""
 
 import inspect
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _is_withheld = ContextVar("is_withheld", default=False)
@@ -13,6 +14,13 @@ _is_withheld = ContextVar("is_withheld", default=False)
 
 class SolverWarning(UserWarning):
     """A result needs a second look: it has poles or failed paths, or may miss its accuracy."""
+
+
+class Remark(NamedTuple):
+    """A doubt about a run, as data. The front end that reports it chooses the words."""
+
+    kind: str
+    facts: Mapping[str, object]
 
 
 def warn(message: str) -> None:

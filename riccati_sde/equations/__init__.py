@@ -1,6 +1,11 @@
 """Linear and Riccati SDEs, their lift, and their structure."""
 
+from ._calculus import STRATONOVICH, NotLiftableError
+from ._equation import Equation
 from ._linear import LinearSDE
+from ._matrices import as_complex, as_real, bracket, is_zero
 from ._riccati import RiccatiField, RiccatiSDE
+from ._system import Pair, System, as_equation, is_additive, non_commuting_pairs
+from ._variation import Variation, scan
 
 __all__ = ["LinearSDE", "RiccatiField", "RiccatiSDE"]

@@ -5,12 +5,11 @@ b = u A u + B u + u C + D, the derivative Db[b] is a Riccati field plus 2 (u A +
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .._base import as_word
-from ._matrices import Matrix, cancels, is_zero
+from .._base import Matrix, as_word
+from ._matrices import cancels, is_zero
 
 ITO, STRATONOVICH = "ito", "stratonovich"
 _ROUNDING = 1e-13
@@ -30,7 +29,7 @@ class NotLiftableError(ValueError):
         )
 
 
-def as_calculus(value: Any) -> str | None:
+def as_calculus(value: object) -> str | None:
     return None if value is None else as_word(value, "calculus", (ITO, STRATONOVICH))
 
 

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._base import Array
+from .._base import Array, Matrix
 from ._calculus import ITO, NotLiftableError, correction, require_no_correction
 from ._equation import Equation, Shape
-from ._matrices import Matrix, bracket, is_zero
+from ._matrices import bracket, is_zero
 
 Pair = tuple[int, int]
 
@@ -33,7 +32,7 @@ class Structure:
     is_complex: bool
 
 
-def as_equation(value: Any) -> Equation:
+def as_equation(value: object) -> Equation:
     if not isinstance(value, Equation):
         raise TypeError(
             f"equation must be a RiccatiSDE or a LinearSDE, got {type(value).__name__}. "

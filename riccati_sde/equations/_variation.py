@@ -4,11 +4,10 @@ A scheme sees a function of t at two points of each step, so it cannot notice wh
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Matrix
 from ._system import GOLDEN_RATIO, System
 
 _WHOLE_UP_TO = 16  # A larger matrix is watched through its product with one vector.
@@ -76,7 +75,7 @@ def _outline(system: System, times: Array) -> Array:
     """Return real numbers that follow the coefficients, over (time, matrix, number)."""
     size, mixture = system.size, 1 + np.arange(system.size) * GOLDEN_RATIO % 1
 
-    def numbers(matrix: Any, count: int) -> Array:
+    def numbers(matrix: Matrix, count: int) -> Array:
         flat = matrix @ mixture if size > _WHOLE_UP_TO else matrix.reshape(-1, size * size)
         return np.broadcast_to(flat.real + GOLDEN_RATIO * flat.imag, (count, flat.shape[-1]))
 

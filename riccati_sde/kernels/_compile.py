@@ -14,7 +14,7 @@ _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdi
 _INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., object]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_DIGEST}"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -24,11 +24,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         return njit(**options)(function)
 
 
-def routine(function: Callable[..., Any]) -> Any:
+def routine(function: Callable[..., object]) -> Any:
     """Compile a function that only kernels call."""
     return njit(**_INTERNAL)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., object]) -> Any:
     """Compile a small function whose vectors must stay in registers."""
     return njit(forceinline=True, **_INTERNAL)(function)

@@ -1,6 +1,8 @@
 """Wiener paths, drawn or observed, and their iterated integrals."""
 
-from ._brownian import Brownian
+from ._brownian import AREAS, MAX_PATHS, Brownian, SharedBrownian
+from ._grid import NoiseGrid, Saves, as_save_times, fewest_steps_dividing, fewest_steps_through
+from ._integrals import H, Integral, Monomial, Request, W, area, triple
 from ._observed import ObservedPath
 
 __all__ = ["Brownian", "ObservedPath"]

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, as_count, as_seed, as_span, as_word
-from ..kernels._blocks import empty_blocks
-from ..kernels._brownian import LEAVES_AT_ONCE, Tree, brownian_integrals
+from .._base import Array, Attributes, as_count, as_seed, as_span, as_word
+from ..kernels import LEAVES_AT_ONCE, Tree, brownian_integrals, empty_blocks
 from ._grid import NoiseGrid, require_divisor
 from ._integrals import Request
 
-MAX_PATHS = 2**32
-MAX_STEPS = 2**36
+AREAS = "sampled", "conditional"
+MAX_PATHS = 2**32  # A path's number is one word of the generator's counter.
+MAX_STEPS = 2**36  # With the sub-steps for areas, a node's number must fit in the other words.
 _SAMPLED_SUB_STEPS = 64  # at most in one step, and at least on one path
 
 
@@ -59,7 +59,7 @@ class Brownian:
             "steps": as_count(self.steps, "steps", maximum=MAX_STEPS),
             "paths": as_count(self.paths, "paths", maximum=MAX_PATHS),
             "seed": as_seed(self.seed),
-            "areas": as_word(self.areas, "areas", ("sampled", "conditional")),
+            "areas": as_word(self.areas, "areas", AREAS),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -155,9 +155,9 @@ class BrownianGrid(NoiseGrid):
             )
         return out
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Attributes:
         source = self._source
-        attrs = {"seed": str(source.seed), "areas": source.areas}
+        attrs: Attributes = {"seed": str(source.seed), "areas": source.areas}
         if (source.t_span, source.steps) != (self.span, self.steps):
             attrs["brownian"] = repr(source)  # The seed alone would give other paths.
         return attrs

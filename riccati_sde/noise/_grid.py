@@ -3,11 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
-from .._base import Array, as_array, as_word
+from .._base import Array, Attributes, Remark, Save, as_array, as_word
 from ._integrals import Request
 
 _TIME_TOLERANCE = 1e-7  # as a share of the span; float32 times are this far off
@@ -50,7 +49,7 @@ class NoiseGrid(ABC):
         """Return an array over (block, step, integral, lane)."""
 
     @abstractmethod
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Attributes:
         """Return the attributes that record this noise."""
 
     def attainable_order(self, needs_areas: bool) -> float:
@@ -77,18 +76,15 @@ class NoiseGrid(ABC):
             )
         return nodes
 
-    def jump_doubt(self, jumps: Array, tol: float | None = None) -> str | None:
+    def jump_doubt(self, jumps: Array, tol: float | None = None) -> Remark | None:
         """Say so if a jump of a coefficient is off the grid."""
         start, end = self.span
         slack = max(min(tol or 1, _TIME_TOLERANCE) * (end - start), 1e-15 * max(-start, end))
         off = jumps[abs(self.times(self.nearest_nodes(jumps)) - jumps) > slack]
         if not len(off):
             return None
-        return (
-            f"A coefficient jumps at t = {off[0]:.9g}, inside a step, which adds an error of first "
-            "order that no estimate covers. Put the jump on the grid, or split t_span there."
-            + (self._steps_that_fit(jumps) if tol is None else "")
-        )
+        advice = self._steps_that_fit(jumps) if tol is None else ""
+        return Remark("jump", {"time": off[0], "advice": advice})
 
     def _steps_that_fit(self, times: Array) -> str:
         least = fewest_steps_through(times, self.span)
@@ -113,7 +109,7 @@ def fewest_steps_through(times: Array, span: tuple[float, float]) -> int | None:
 class Saves:
     """The nodes at which a run is stored."""
 
-    def __init__(self, save: Any, grid: NoiseGrid) -> None:
+    def __init__(self, save: Save, grid: NoiseGrid) -> None:
         self._grid, self._asked = grid, None
         self._nodes: range | Array
         if isinstance(save, str):
@@ -148,7 +144,7 @@ class Saves:
         return np.where(abs(times - self._asked) <= 1e-15 * abs(times).max(), self._asked, times)
 
 
-def as_save_times(save: Any) -> Array:
+def as_save_times(save: Save) -> Array:
     times = np.atleast_1d(as_array(save, "save"))
     if times.ndim != 1 or not times.size:
         raise ValueError(f'save must be "all", "end" or a list of times, got shape {times.shape}.')

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base import Array, as_array
-from ..kernels._blocks import LANES, empty_blocks, to_blocks
-from ..kernels._chen import observed_integrals
+from .._base import Array, Attributes, as_array
+from ..kernels import LANES, empty_blocks, observed_integrals, to_blocks
 from ._grid import NoiseGrid, require_divisor
 from ._integrals import Request
 
@@ -117,7 +116,7 @@ class _ObservedGrid(NoiseGrid):
         observed_integrals(W, intervals, request.pairs, request.triples, work, out)
         return out
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Attributes:
         return {"seed": "observed", "areas": "conditional"}
 
     def attainable_order(self, needs_areas: bool) -> float:

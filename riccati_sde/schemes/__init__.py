@@ -1,5 +1,8 @@
 """The integrators, each as a short declaration, and the rule that chooses among them."""
 
-from ._selection import Analysis, analyze
+from ._methods import METHODS, Method
+from ._runge_kutta import ito_integrals
+from ._selection import Analysis, analyze, select
+from ._step import Step, Term, sample_step
 
 __all__ = ["Analysis", "analyze"]

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ..equations._matrices import bracket
-from ..noise._integrals import H, W
+from ..equations import bracket
+from ..noise import H, W
 from ._step import Step, Term, areas, increments, third_level
 
 

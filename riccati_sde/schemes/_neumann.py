@@ -6,7 +6,7 @@ commute need no area.
 
 from collections.abc import Iterator
 
-from ..noise._integrals import W
+from ..noise import W
 from ._step import Step, Term, areas, increments, third_level
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from itertools import combinations, product
-from typing import Any
 
-from ..equations._system import Pair
-from ..noise._integrals import H, Integral, Monomial, W, area, triple
+from .._base import Array
+from ..equations import Pair
+from ..noise import H, Integral, Monomial, W, area, triple
 
 
 def ito_integrals(
-    noises: list[int], pairs: frozenset[Pair], additive: bool, h: Any, order: float
+    noises: list[int], pairs: frozenset[Pair], additive: bool, h: Array | float, order: float
 ) -> Iterator[list[Monomial]]:
     """Yield the polynomials for I_j, I_j0, I_0j, I_ij and I_ijk, as far as `order` needs them.
 

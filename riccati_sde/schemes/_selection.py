@@ -1,14 +1,12 @@
 """The choice of a method, with its reason."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import as_number, as_span, as_word
-from ..equations import LinearSDE, RiccatiSDE
-from ..equations._calculus import NotLiftableError
-from ..equations._system import System, as_equation
+from ..equations import LinearSDE, NotLiftableError, RiccatiSDE, System, as_equation
 from ._methods import METHODS
 
 
@@ -35,7 +33,7 @@ class Analysis:
         return f"{self.method}, order {self.order:g}. {self.reason}"
 
 
-def analyze(equation: RiccatiSDE | LinearSDE, t_span: Any = None) -> Analysis:
+def analyze(equation: RiccatiSDE | LinearSDE, t_span: ArrayLike | None = None) -> Analysis:
     """Check whether the diffusions commute, and say which scheme `solve` would choose.
 
     Diffusions commute if a_i a_j = a_j a_i for their lifted matrices, up to the rounding in each
@@ -55,7 +53,7 @@ def analyze(equation: RiccatiSDE | LinearSDE, t_span: Any = None) -> Analysis:
     return select(System(checked, checked._state_shape(sum(span) / 2, None), span), "auto", None)
 
 
-def select(system: System, method: Any, order: Any) -> Analysis:
+def select(system: System, method: str, order: float | None) -> Analysis:
     """Fill in what the user left open, and refuse what would miss its order."""
     noise, obstacle = system.structure.noise, system.structure.obstacle
     method = as_word(method, "method", ("auto", *METHODS))

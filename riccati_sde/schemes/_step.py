@@ -8,11 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base import Array
-from ..equations._matrices import Matrix, bracket, is_zero
-from ..equations._system import Pair, System, non_commuting_pairs
-from ..noise._grid import NoiseGrid
-from ..noise._integrals import H, Integral, W, area, triple
+from .._base import Array, Matrix
+from ..equations import Pair, System, bracket, is_zero, non_commuting_pairs
+from ..noise import H, Integral, NoiseGrid, W, area, triple
 
 # A product of integrals, a factor that may depend on the step, and a matrix (None is zero).
 Term: TypeAlias = tuple[tuple[Integral, ...], Any, Matrix | None]
@@ -68,8 +66,8 @@ def gauss_times(grid: NoiseGrid, first: int, last: int) -> Array:
 def sample_step(system: System, grid: NoiseGrid, first: int, last: int) -> Step:
     """Return the steps from node `first` to node `last`; a sparse system takes one at a time."""
 
-    def per_step(value: Any) -> Any:
-        return value.reshape(-1, 1, 1) if np.size(value) > 1 else np.asarray(value).item()
+    def per_step(value: Array | float) -> Array | float:
+        return np.reshape(value, (-1, 1, 1)) if np.size(value) > 1 else np.asarray(value).item()
 
     h, unseen = per_step(grid.lengths(first, last)), per_step(grid.unseen_variance(first, last))
     if not system.varies:

@@ -2,23 +2,27 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from .._base import Array, as_array, as_count, as_labels, as_word
-from .._distances import euclidean_distance, subspace_distance
-from .._options import NoiseChoice, execution_options
-from .._problem import Problem, as_problem
-from .._results import require_memory, stamped
-from .._stepping._run import Job, Run
+from .._base import Array, Seed, as_array, as_count, as_word, result
+from .._engine import (
+    CoupledRuns,
+    Model,
+    RunOptions,
+    as_problem,
+    euclidean_distance,
+    run,
+    step_model,
+    subspace_distance,
+)
 from ..equations import LinearSDE, RiccatiSDE
-from ..noise import Brownian
-from ..noise._brownian import SharedBrownian
-from ..schemes._selection import select
-from ._entrants import Entrant, as_entrants
+from ._schemes import SchemeLike, as_schemes
 from ._statistics import CONFIDENCE, fitted_order, median, root_mean_square
 
 _MEASURES = {
@@ -26,21 +30,21 @@ _MEASURES = {
     "median": (euclidean_distance, median),
     "subspace": (subspace_distance, root_mean_square),
 }
-_REFINEMENT = 16  # of the reference's steps, and of the sub-steps behind conditional areas
-_MAX_REFERENCE_STEPS = 10**8
+_REFINEMENT = 16  # of the reference's steps, which leaves it 2% of the least error at order 3/2
+_MAX_REFERENCE_STEPS = 10**8  # More would take hours.
 
 
 def compare(
     equation: RiccatiSDE | LinearSDE,
-    initial: Any,
-    t_span: Any,
+    initial: ArrayLike,
+    t_span: ArrayLike,
     *,
-    methods: Any,
-    steps: Any,
+    methods: SchemeLike | Sequence[SchemeLike],
+    steps: ArrayLike,
     paths: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     error: str | None = None,
-    exact: Callable[[float, Array], Any] | None = None,
+    exact: Callable[[float, Array], ArrayLike] | None = None,
     areas: str = "sampled",
     threads: int | None = None,
 ) -> xr.Dataset:
@@ -83,24 +87,33 @@ def compare(
     SolverWarning
         If any path failed.
     """
-    problem, counts = as_problem(equation, initial, t_span), _as_step_counts(steps)
-    entrants = as_entrants(methods, problem)
+    options = RunOptions(paths=paths, seed=seed, areas=areas, threads=threads, save="end")
+    problem, counts = as_problem(equation, initial, t_span, options), _as_step_counts(steps)
+    schemes = as_schemes(methods, problem)
     default = "subspace" if problem.system.structure.is_quadratic else "l2"
     error = default if error is None else as_word(error, "error", tuple(_MEASURES))
     distance, summary = _MEASURES[error]
-    source = NoiseChoice(problem.system.noises, problem.initial, paths, seed, None)
-    areas = as_word(areas, "areas", ("sampled", "conditional"))
-    study = _Study(
-        problem, source, counts, areas, execution_options(None, threads, None)["threads"]
-    )
-    reference = study.reference(entrants) if exact is None else study.exact_solution(exact)
+    finest, order = math.lcm(*counts), max(model.scheme.order for model in schemes.values())
+    while finest < _REFINEMENT * counts[-1]:
+        finest *= 2
+    runs = CoupledRuns(problem, options, counts, finest, order)
+    if exact is None:
+        reference = runs.run(problem, runs.grid(finest))["values"][:, 0]
+    else:
+        reference = _exact_solution(exact, problem, runs)
     known = np.isfinite(reference).all(axis=(1, 2))
 
-    shape = len(entrants), len(counts)
+    shape = len(schemes), len(counts)
     errors, seconds, failed = np.empty((*shape, 3)), np.empty(shape), np.empty(shape, np.int64)
-    for i, entrant in enumerate(entrants):
+    for i, model in enumerate(schemes.values()):
+        one_path = replace(model, starts=model.starts.sample(1))
+        run(one_path, replace(options, steps=counts[0], paths=1))  # Compiles, or loads the cache.
         for j, count in enumerate(counts):
-            end, seconds[i, j] = study.timed_end(entrant, count)
+            start = time.perf_counter()
+            end = runs.run(model, options.grid(model.noises, model.span, count))["values"][:, 0]
+            seconds[i, j] = time.perf_counter() - start
+            if not runs.is_seeds_own(count):
+                end = runs.run(model, runs.grid(count))["values"][:, 0]
             errors[i, j] = summary(distance(end[known], reference[known]))
             failed[i, j] = np.count_nonzero(~known | np.isnan(end).any(axis=(1, 2)))
 
@@ -115,18 +128,26 @@ def compare(
     orders = [fitted_order(np.array(counts), e, size) for e in errors[..., 0]]
     variables["fitted_order"] = "scheme", orders
     coords = {
-        "scheme": as_labels([entrant.label for entrant in entrants]),
-        "order": ("scheme", [getattr(entrant.scheme, "order", np.nan) for entrant in entrants]),
+        "scheme": list(schemes),
+        "order": (
+            "scheme",
+            [m.scheme.order if m.attributes() else np.nan for m in schemes.values()],
+        ),
         "steps": counts,
         "step_size": ("steps", (problem.span[1] - problem.span[0]) / np.array(counts)),
     }
-    attrs = {"measure": error, "confidence": CONFIDENCE, "paths": source.paths, "areas": areas}
-    attrs.update(seed=str(source.seed), reference=study.description if exact is None else "exact")
-    notes = _remarks(failed, int(np.sum(~known)), error)
-    return xr.Dataset(variables, coords, stamped(attrs, notes))
+    source = f"{problem.scheme.method} {problem.scheme.order:g}, {finest} steps"
+    attrs = {
+        "measure": error,
+        "confidence": CONFIDENCE,
+        "paths": runs.paths,
+        "areas": options.areas,
+    }
+    attrs.update(seed=str(options.seed), reference=source if exact is None else "exact")
+    return result(variables, coords, attrs, _remarks(failed, int(np.sum(~known)), error))
 
 
-def _as_step_counts(steps: Any) -> list[int]:
+def _as_step_counts(steps: ArrayLike) -> list[int]:
     counts = sorted({as_count(n, "steps") for n in np.atleast_1d(as_array(steps, "steps")).ravel()})
     if not counts or _REFINEMENT * math.lcm(*counts) > _MAX_REFERENCE_STEPS:
         raise ValueError(
@@ -146,67 +167,15 @@ def _remarks(failed: Array, lost_in_reference: int, error: str) -> list[str]:
     return [remark, lost] if lost_in_reference else [remark]
 
 
-class _Study:
-    """The runs of a comparison, and the noise that they share."""
-
-    def __init__(
-        self, problem: Problem, source: NoiseChoice, counts: list[int], areas: str, threads: Any
-    ) -> None:
-        self._problem, self._source, self._counts = problem, source, counts
-        self._areas, self._threads = areas, threads
-        self._needs_areas = problem.system.structure.noise == "general"
-        self._common = self._finest = math.lcm(*counts)
-        while self._finest < _REFINEMENT * counts[-1]:
-            self._finest *= 2
-        self._best = select(problem.system, "auto", None)
-        self.description = f"{self._best.method} {self._best.order:g}, {self._finest} steps"
-
-    def reference(self, entrants: list[Entrant]) -> Array:
-        halvings = 0
-        if self._needs_areas and self._areas == "conditional":
-            most = _REFINEMENT * self._counts[-1] ** (2 * max(e.order for e in entrants))
-            halvings = max(0, math.ceil(math.log2(most / self._finest)))
-        grid = self._noise(self._finest, SharedBrownian, halvings=halvings)._grid(
-            self._problem.span, None
-        )
-        return self._run(self._problem.job(self._best, grid))["values"][:, 0]
-
-    def exact_solution(self, exact: Callable[[float, Array], Any]) -> Array:
-        problem, paths = self._problem, self._source.paths
-        if not callable(exact):
-            raise TypeError(f"exact must be a function exact(t, W), got {type(exact).__name__}.")
-        grid = self._noise(self._common)._grid(problem.span, 1)
-        idle = Entrant("", 0.5, lambda t, h, y, integrals: y)
-        W = self._run(idle.job(problem, grid))["W"][:, 0]
-        values = as_array(exact(problem.span[1], W), "exact(t, W)", allow_complex=True)
-        wanted = (paths, *problem.initial.given_shape)
-        if values.shape != wanted and (self._source.noises or values.shape != wanted[1:]):
-            raise ValueError(f"exact(t, W) must have shape {wanted}, got {values.shape}.")
-        return np.broadcast_to(values, wanted).reshape(paths, *problem.initial.shape)
-
-    def timed_end(self, entrant: Entrant, steps: int) -> tuple[Array, float]:
-        """Return the end states on the shared paths, and the time that `solve` would take."""
-        problem, span = self._problem, self._problem.span
-        alone = entrant.job(problem, self._noise(steps)._grid(span, None))
-        if steps == self._counts[0]:
-            Run(alone, range(1)).execute(1, progress=False)  # Compiles, or loads from the cache.
-        start = time.perf_counter()
-        end = self._run(alone)["values"][:, 0]
-        seconds = time.perf_counter() - start
-        ratio = self._common // steps
-        if self._needs_areas and self._areas == "sampled":
-            shared = self._noise(self._finest, SharedBrownian)
-        elif ratio & (ratio - 1):  # A seed alone fixes the path only between doubled grids.
-            shared = self._noise(self._common)
-        else:
-            return end, seconds
-        return self._run(entrant.job(problem, shared._grid(span, steps)))["values"][:, 0], seconds
-
-    def _noise(self, steps: int, kind: type[Brownian] = Brownian, **options: Any) -> Brownian:
-        source = self._source
-        options.update(paths=source.paths, seed=source.seed, areas=self._areas)
-        return kind(source.noises, self._problem.span, steps, **options)
-
-    def _run(self, job: Job) -> dict[str, Array]:
-        require_memory(job, self._source.paths)
-        return Run(job, range(self._source.paths)).execute(self._threads, progress=None).arrays
+def _exact_solution(
+    exact: Callable[[float, Array], ArrayLike], problem: Model, runs: CoupledRuns
+) -> Array:
+    if not callable(exact):
+        raise TypeError(f"exact must be a function exact(t, W), got {type(exact).__name__}.")
+    idle = step_model(lambda t, h, y, integrals: y, problem.starts, problem.span, problem.noises)
+    W = runs.run(idle, runs.grid(1))["W"][:, 0]
+    values = as_array(exact(problem.span[1], W), "exact(t, W)", allow_complex=True)
+    wanted = (runs.paths, *problem.starts.given_shape)
+    if values.shape != wanted and (problem.noises or values.shape != wanted[1:]):
+        raise ValueError(f"exact(t, W) must have shape {wanted}, got {values.shape}.")
+    return np.broadcast_to(values, wanted).reshape(runs.paths, *problem.starts.shape)

@@ -1,6 +1,7 @@
 import dataclasses
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -9,7 +10,14 @@ from references import slope
 from scipy import stats
 
 import riccati_sde as rs
-from riccati_sde.solve import solve_by_steps
+from riccati_sde._base import as_starts
+from riccati_sde._engine import RunOptions, run, step_model
+
+
+def solve_by_steps(step, initial, span, *, noises, areas=False, **options):
+    pairs = list(combinations(range(noises), 2)) if areas else None
+    model = step_model(step, as_starts(initial, "initial"), span, noises, pairs)
+    return run(model, RunOptions(**options))
 
 
 def integrals(noise, steps=None, t_span=None):

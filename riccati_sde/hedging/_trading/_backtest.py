@@ -1,13 +1,12 @@
 """A hedge traded at discrete dates, beside the delta hedge and no hedge."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, Seed, as_count, result
-from ...solve import solve_by_steps
+from ..._base import Array, Seed, as_count, as_starts, result
+from ..._engine import Integrals, RunOptions, run, step_model
+from ..._report import describe
 from .._hedge import Payoff, evaluate
 from ._observations import as_series
 from ._strategy import Strategy, doubt_of_states
@@ -74,7 +73,8 @@ def backtest(
     paths = None if paths is None else as_count(paths, "paths", maximum=_MAX_PATHS)
     market, start, assets = strategy.market, strategy.market.start, len(strategy.spot)
     account = np.concatenate([[strategy.capital] * 2, np.zeros(1 + 2 * assets)])
-    variables, coords, notes = {}, {"strategy": np.array(_STRATEGIES)}, []
+    variables, coords = {}, {"strategy": np.array(_STRATEGIES)}
+    notes: list[str | None] = []
     if prices is None:
         _refuse("only together with prices", variances=variances, times=times)
         if steps is None:
@@ -82,27 +82,22 @@ def backtest(
         steps = as_count(steps, "steps")
         advance, substeps = market.dynamics(strategy.maturity, steps)
 
-        def step(t: float, h: float, y: Array, integrals: Any) -> Array:
+        def step(t: float, h: float, y: Array, integrals: Integrals) -> Array:
             """Trade inside the engine's step, so that memory does not grow with the dates."""
             before, accounts = np.hsplit(y, [len(start)])
             after, trades = advance(h, before, integrals.W), round(t / h) % substeps == 0
             return np.hstack([after, _carry(strategy, accounts, t, h, before, after, trades)])
 
-        run = solve_by_steps(
-            step,
-            np.concatenate([start, account]),
-            (0.0, strategy.maturity),
-            noises=len(start),
-            steps=steps * substeps,
-            save="end",
-            paths=paths,
-            seed=seed,
-            threads=threads,
+        options = RunOptions(
+            steps=steps * substeps, save="end", paths=paths, seed=seed, threads=threads,
             progress=progress,
-        )
-        end, accounts = np.hsplit(run.y.values[:, -1], [len(start)])
+        )  # fmt: skip
+        starts = as_starts(np.concatenate([start, account]), "hedge")
+        outcome = run(step_model(step, starts, (0.0, strategy.maturity), len(start)), options)
+        notes += describe(outcome.remarks)
+        end, accounts = np.hsplit(outcome.arrays["values"][:, -1], [len(start)])
         last = strategy.spot * np.exp(end[:, :assets])
-        attrs = {"steps": steps, "seed": run.attrs["seed"]}
+        attrs = {"steps": steps, "seed": outcome.attrs["seed"]}
     else:
         _refuse("to a simulation, not to your own prices", steps=steps, paths=paths, seed=seed)
         times, prices, factors, doubt = as_series(

@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from ..._base import Save, Seed, as_count, as_number, as_word, result
-from ...solve import solve_by_steps
+from ..._base import Save, Seed, as_count, as_number, as_starts, as_word, result
+from ..._engine import RunOptions, run, step_model
+from ..._report import describe
 from .._markets import Market, as_market
 
 
@@ -43,25 +44,21 @@ def simulate(
     start, (advance, substeps) = market.start, market.dynamics(maturity, steps)
     if substeps > 1 and isinstance(save, str) and as_word(save, "save", ("all", "end")) == "all":
         save = np.linspace(0, maturity, steps + 1)
-    run = solve_by_steps(
-        lambda t, h, state, integrals: advance(h, state, integrals.W),
-        start,
-        (0.0, maturity),
-        noises=len(start),
-        steps=steps * substeps,
-        paths=paths,
-        seed=seed,
-        save=save,
-        chunks=chunks,
-        threads=threads,
+    options = RunOptions(
+        steps=steps * substeps, paths=paths, seed=seed, save=save, chunks=chunks, threads=threads,
         progress=progress,
-    )
-    states, assets = run.y.data, len(market.assets)
+    )  # fmt: skip
+    model = step_model(
+        lambda t, h, state, integrals: advance(h, state, integrals.W),
+        as_starts(start, "market"), (0.0, maturity), len(start),
+    )  # fmt: skip
+    outcome = run(model, options)
+    states, assets = outcome.arrays["values"], len(market.assets)
     variables: dict[str, object] = {
         "prices": (("path", "time", "asset"), market.spot * np.exp(states[..., :assets]))
     }
     for column, name in enumerate(market.factors, assets):
         variables[f"{name}s"] = ("path", "time"), states[..., column]
-    coords = {"time": run.time.values, "asset": market.assets}
-    attrs = {"steps": steps, "seed": run.attrs["seed"]}
-    return result(variables, coords, attrs, [market.doubt_of_units()])
+    coords = {"time": outcome.times, "asset": market.assets}
+    attrs = {"steps": steps, "seed": outcome.attrs["seed"]}
+    return result(variables, coords, attrs, [*describe(outcome.remarks), market.doubt_of_units()])

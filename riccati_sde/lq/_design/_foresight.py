@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._base import Array, Shaped, as_span, warn, withheld
-from ..._results import POLE_REMARK
-from ..._stepping._resolution import TOLERANCE_ADVICE
+from ..._base import Array, Shaped, as_span, result
+from ..._engine import RunOptions, as_problem, run
+from ..._report import LONG_STEPS, describe
 from ...equations import RiccatiField, RiccatiSDE
 from ...noise import ObservedPath
-from ...solve import solve
 from .._model import Dynamics, IllPosedError, Plant, Problem, quadratic
 from .._riccati import convexity, standard_form
+
+_WORDING = {
+    "poles": "{count} of {paths} paths have no lower bound on their cost, and hold -inf.",
+    "long steps": LONG_STEPS + ".",
+}
 
 
 def foresight_cost(
@@ -79,20 +83,16 @@ def foresight_cost(
                 "pass seed."
             )
         noise = ObservedPath(sum(span) - noise.times[::-1], -noise.W[:, ::-1])
-    options = {"steps": steps, "paths": paths, "seed": seed, "noise": noise, "save": "end"}
-    options |= {"threads": threads, "progress": progress}
-    with withheld():
-        run = solve(_reversed_equation(problem, span), problem.terminal(span[1]), span, **options)
-    if "warning" in run.attrs:
-        run.attrs["warning"] = _in_terms_of_cost(run.attrs["warning"])
-        warn(run.attrs["warning"])
-    cost = np.where(run["poles"] > 0, -np.inf, quadratic(run["u"].values[:, -1], z))
-    return xr.Dataset({"cost": ("path", cost), "failed": run["failed"]}, attrs=run.attrs)
-
-
-def _in_terms_of_cost(warning: str) -> str:
-    unbounded = "have no lower bound on their cost, and hold -inf."
-    return warning.replace(POLE_REMARK, unbounded).replace(TOLERANCE_ADVICE, "")
+    options = RunOptions(
+        steps=steps, paths=paths, seed=seed, noise=noise, save="end", threads=threads,
+        progress=progress,
+    )  # fmt: skip
+    model = as_problem(_reversed_equation(problem, span), problem.terminal(span[1]), span, options)
+    outcome = run(model, options)
+    arrays = outcome.arrays
+    cost = np.where(arrays["poles"] > 0, -np.inf, quadratic(arrays["values"][:, -1], z))
+    variables = {"cost": ("path", cost), "failed": ("path", arrays["failed"])}
+    return result(variables, {}, outcome.attrs, describe(outcome.remarks, _WORDING))
 
 
 def _reversed_equation(problem: Problem, span: tuple[float, float]) -> RiccatiSDE:

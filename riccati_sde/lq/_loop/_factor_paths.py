@@ -8,16 +8,18 @@ order is 1.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.linalg import expm
 from scipy.special import ndtr
 
-from ..._base import Array
-from ...noise._grid import as_save_times
-from ...solve import solve_by_steps
+from ..._base import Array, Save, Starts
+from ..._engine import Integrals, Outcome, RunOptions, run, step_model
+from ..._report import Variables, path_variables
+from ...noise import as_save_times
 from .._model import Factor, FactorRange, Motion, Regimes, inside, quadratic
 from ._feedback import Policy
 from ._loop import Loop
@@ -36,27 +38,28 @@ class _JointRun(ABC):
     def __init__(self, loop: Loop) -> None:
         self.loop, self.problem, self.n = loop, loop.problem, loop.problem.n
 
-    def run(self, starts: Any, options: dict[str, Any]) -> xr.Dataset:
-        span, n = self.loop.span, self.n
-        x = np.atleast_2d(starts)
-        initial: Any = self._state(span[0], _with_one(x), np.full(len(x), self.start), 0 * x[:, 0])
-        initial = xr.DataArray(initial, dims=("path", "entry")) if starts.ndim == 2 else initial[0]
-        save, added = _with_end(options["save"], span)
-        options = options | {"save": save, "noises": self.noises, "areas": self._needs_areas()}
-        run = solve_by_steps(self._step, initial, span, **options)
-        state = run["y"]
-        run = run.drop_vars("y").assign(
-            x=state[..., :n],
-            u=state[..., n:-2].rename(state="input"),
-            y=self._shown(state[..., -2]),
+    def run(self, starts: Starts, options: RunOptions) -> tuple[Outcome, Variables]:
+        span, n, x = self.loop.span, self.n, starts.values[..., 0]
+        rows = self._state(span[0], _with_one(x), np.full(len(x), self.start), 0 * x[:, 0])
+        starts = replace(starts, values=rows[..., None], given_shape=rows.shape[1:])
+        pairs = list(combinations(range(self.noises), 2)) if self._needs_areas() else None
+        save, added = _with_end(options.save, span)
+        outcome = run(
+            step_model(self._step, starts, span, self.noises, pairs), replace(options, save=save)
         )
+        shown = slice(-1 if added else None)
+        variables, state = path_variables(outcome, "x"), outcome.arrays["values"]
+        variables["x"] = ("path", "time", "state"), state[:, shown, :n]
+        variables["u"] = ("path", "time", "input"), state[:, shown, n:-2]
+        variables["y"] = ("path", "time"), self._shown(state[:, shown, -2])
+        variables["W"] = ("path", "time", "noise"), outcome.arrays["W"][:, shown]
         if self.problem.has_cost:
-            run["cost"] = state[:, -1, -1].drop_vars("time")
+            variables["cost"] = ("path",), state[:, -1, -1]
         reason = "The coefficients depend on a factor, so the joint system is not linear."
-        run.attrs.update(method="ito-taylor", order=1.0, reason=reason, calculus="ito")
-        return run.isel(time=slice(-1)) if added else run
+        outcome.attrs.update(method="ito-taylor", order=1.0, reason=reason, calculus="ito")
+        return replace(outcome, times=outcome.times[shown]), variables
 
-    def _step(self, t: float, h: float, state: Array, integrals: Any) -> Array:
+    def _step(self, t: float, h: float, state: Array, integrals: Integrals) -> Array:
         end = self.loop.span[1]
         is_last = end - (t + h) <= 1e-6 * h + 4 * np.spacing(abs(end))
         single, double = _iterated(h, integrals)
@@ -98,7 +101,7 @@ class _JointRun(ABC):
         fed_back = rows[..., size:].reshape(len(rows), -1, self.problem.m) @ gain
         return rows[..., :size] - fed_back.reshape(len(rows), -1, size, size)
 
-    def _shown(self, y: xr.DataArray) -> xr.DataArray:
+    def _shown(self, y: Array) -> Array:
         return y
 
     @abstractmethod
@@ -145,7 +148,7 @@ class FactorRun(_JointRun):
     def _clipped(self, y: Array) -> Array:
         return inside(y, self.edges, self.scale)
 
-    def _shown(self, y: xr.DataArray) -> xr.DataArray:
+    def _shown(self, y: Array) -> Array:
         return y.clip(self.edges[0].value, self.edges[1].value)
 
     def _groups(self, y: Array) -> Iterator[tuple[Any, Array]]:
@@ -226,7 +229,7 @@ class RegimeRun(_JointRun):
         return new_z, last, cost * h / 2
 
 
-def _iterated(h: float, integrals: Any) -> tuple[Array, Array]:
+def _iterated(h: float, integrals: Integrals) -> tuple[Array, Array]:
     """Return the Itô integrals J_k and J_jk, in which j is integrated first."""
     single = np.column_stack([np.full(len(integrals.W), h), integrals.W])
     double = single[:, :, None] * single[:, None, :] / 2
@@ -261,7 +264,7 @@ def _with_one(x: Array) -> Array:
     return np.column_stack([x, np.ones(len(x))])
 
 
-def _with_end(save: Any, span: tuple[float, float]) -> tuple[Any, bool]:
+def _with_end(save: Save, span: tuple[float, float]) -> tuple[Save, bool]:
     """Add the end to the saved times if it is missing, since the cost is read there."""
     if isinstance(save, str):
         return save, False

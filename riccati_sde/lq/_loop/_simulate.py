@@ -5,42 +5,51 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..._base import Array, as_span, as_starts, warn
-from ..._stepping._cost import Cost
+from ..._base import (
+    Array,
+    Coefficient,
+    CoefficientLike,
+    Save,
+    Seed,
+    as_array,
+    as_span,
+    as_starts,
+    result,
+)
+from ..._engine import QuadraticCost, RunOptions, as_problem, run
+from ..._report import describe, path_coords, path_variables
 from ...equations import LinearSDE
-from ...noise._grid import fewest_steps_dividing
-from ...solve import solve, solve_with_cost
-from .._model import Factor, Plant, Regimes, labels
-from ._cost_steps import CostPilot
+from ...noise import Brownian, ObservedPath
+from .._model import Factor, Plant, Regimes
 from ._factor_paths import FactorRun, RegimeRun
 from ._loop import Loop
 
 # A mode that decays this much in one step has its cost summed with an error of about 1%.
 _LONGEST_STEP = 0.5
-_MOST_STEPS = 1 << 20  # that `tol` takes for the sake of a fast mode
 
 
 def simulate(
     plant: Plant,
-    K_or_policy: Any,
-    x0: Any,
-    t_span: Any,
+    K_or_policy: CoefficientLike | xr.Dataset,
+    x0: ArrayLike,
+    t_span: ArrayLike,
     *,
     steps: int | None = None,
     paths: int | None = None,
-    seed: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
-    terminal: Any = None,
-    reference: Any = None,
+    seed: Seed = None,
+    Q: CoefficientLike = None,
+    R: CoefficientLike = None,
+    N: CoefficientLike = None,
+    terminal: CoefficientLike = None,
+    reference: CoefficientLike = None,
     factor: Factor | Regimes | None = None,
     tol: float | None = None,
-    noise: Any = None,
+    noise: Brownian | ObservedPath | None = None,
     method: str = "auto",
     order: float | None = None,
-    save: Any = "all",
+    save: Save = "all",
     chunks: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -88,14 +97,19 @@ def simulate(
     loop = Loop(plant, K_or_policy, span, factor, Q, R, N, terminal, reference)
     dynamics = loop.problem.dynamics
     dynamics.require_order(x0=x0)
-    read = as_starts(x0, "x0", states=dynamics.n)
-    starts: Any = read.values[..., 0]
-    starts = xr.DataArray(starts, dims=("path", "state")) if read.paths else starts[0]
-    options = {"steps": steps, "paths": paths, "seed": seed, "noise": noise, "save": save}
-    options |= {"chunks": chunks, "threads": threads, "progress": progress}
+    starts = as_starts(x0, "x0", states=dynamics.n)
+    options = RunOptions(
+        steps=steps, tol=tol, paths=paths, seed=seed, noise=noise, method=method, order=order,
+        save=save, chunks=chunks, threads=threads, progress=progress,
+    )  # fmt: skip
+    notes: list[str] = []
     if factor is None:
-        options |= {"tol": tol, "method": method, "order": order}
-        run, notes = _run_linear(loop, starts, options)
+        mode = _fastest_mode(loop, None) if loop.problem.has_cost else (0.0, 0.0)
+        cost = _cost(loop, least_steps=mode[1]) if loop.problem.has_cost else None
+        outcome = run(as_problem(_equation(loop), starts, span, options), options, cost)
+        variables, gain = path_variables(outcome, "x"), loop.feedback.over(outcome.times)
+        u = np.einsum("pts,tis->pti", outcome.arrays["values"], -gain[..., :-1]) - gain[..., -1]
+        variables["u"], affected = (("path", "time", "input"), u), "cost"
     else:
         if tol is not None or order is not None or method != "auto":
             raise ValueError(
@@ -105,61 +119,23 @@ def simulate(
         if steps is None and noise is None:
             raise ValueError("With a factor, steps must be given.")
         joint = FactorRun(loop, factor) if isinstance(factor, Factor) else RegimeRun(loop, factor)
-        run = joint.run(starts, options)
-        mode = _fastest_mode(loop, joint.likely)
-        notes = [*joint.notes, *_step_notes(mode, run.attrs["steps"], "paths and their cost")]
-    if notes:
-        warn(" ".join(notes))
-        run.attrs["warning"] = " ".join([run.attrs.get("warning", ""), *notes]).strip()
-    # Without noise W has an empty axis, which netCDF 3 cannot store.
-    names = [k for k in ("x", "u", "y", "cost", "W", "failed") if k in run and run[k].size]
-    return run[names].assign_coords(labels(state=dynamics.states, input=dynamics.inputs))
+        outcome, variables = joint.run(starts, options)
+        mode, notes, affected = (
+            _fastest_mode(loop, joint.likely),
+            joint.notes,
+            "paths and their cost",
+        )
+    notes += describe(outcome.remarks) + _step_notes(mode, int(outcome.attrs["steps"]), affected)
+    if not variables["W"][1].size:  # netCDF 3 cannot store an empty axis.
+        del variables["W"]
+    coords = path_coords(outcome) | {"state": dynamics.states, "input": dynamics.inputs}
+    return result(variables, coords, outcome.attrs, notes)
 
 
-def _run_linear(loop: Loop, starts: Any, options: dict[str, Any]) -> tuple[xr.Dataset, list[str]]:
-    if loop.problem.has_cost:
-        run, notes = _run_with_cost(loop, starts, options)
-    else:
-        run, notes = solve(_equation(loop), starts, loop.span, **options), []
-    gain = xr.DataArray(loop.feedback.over(run["time"].values), dims=("time", "input", "state"))
-    u = xr.dot(run["y"], -gain[..., :-1], dim="state") - gain[..., -1]
-    return run.rename(y="x").assign(u=u.transpose("path", "time", "input")), notes
-
-
-def _run_with_cost(
-    loop: Loop, starts: Any, options: dict[str, Any]
-) -> tuple[xr.Dataset, list[str]]:
-    equation, span, noise = _equation(loop), loop.span, options["noise"]
-    running = loop.at(span[0]).weight if loop.constant else partial(_weight, loop)
-    terminal = loop.problem.terminal(span[1])
-    solver = partial(solve_with_cost, equation, starts, span, running=running, terminal=terminal)
-    run = solver(**options)
-    first = steps = run.attrs["steps"]
-    _, needed = mode = _fastest_mode(loop, None)
-    if options["tol"] is None:
-        return run, _step_notes(mode, steps, "cost")
-
-    # Multiples of the steps that x needs keep the saved times on the grid.
-    while steps < needed and 2 * steps <= _MOST_STEPS:
-        steps *= 2
-    pilot = CostPilot(equation, starts, span, Cost(running, terminal), options)
-    steps, is_short = pilot.refine(steps)
-    if noise is not None:
-        available = noise._grid(span, None).steps
-        is_short |= steps > available
-        steps = fewest_steps_dividing(available, steps, first)
-    if steps > first:
-        before, seed = run.attrs, run.attrs["seed"] if noise is None else None
-        del run  # Its memory is needed for the finer run.
-        finer: dict[str, Any] = {"tol": None, "steps": steps, "seed": seed}
-        run = solver(**options | finer)
-        error = before["estimated_error"] * (first / steps) ** before["order"]
-        run.attrs.update(tol=before["tol"], estimated_error=error)
-    note = (
-        f"With {steps} steps, x at the end meets tol but the cost may not. Pass more steps in "
-        "place of tol, and double them to see the error."
-    )
-    return run, _step_notes(mode, steps, "cost") or [note] * is_short
+def _cost(loop: Loop, least_steps: float) -> QuadraticCost:
+    weight = loop.at(loop.span[0]).weight if loop.constant else partial(_weight, loop)
+    running = Coefficient(weight, "the running cost", as_array)
+    return QuadraticCost(running, loop.problem.terminal(loop.span[1]), least_steps)
 
 
 def _equation(loop: Loop) -> LinearSDE:

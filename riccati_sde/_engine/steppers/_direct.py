@@ -3,14 +3,20 @@
 import numpy as np
 from scipy import sparse
 
-from .._base import Array
-from ..equations._calculus import STRATONOVICH
-from ..equations._matrices import Matrix, as_complex, as_real, is_zero
-from ..equations._system import System, is_additive, non_commuting_pairs
-from ..kernels import _runge_kutta as kernel
-from ..kernels._blocks import empty_blocks
-from ..noise._grid import NoiseGrid
-from ..schemes._runge_kutta import ito_integrals
+from ..._base import Array, Matrix
+from ...equations import (
+    STRATONOVICH,
+    System,
+    as_complex,
+    as_real,
+    is_additive,
+    is_zero,
+    non_commuting_pairs,
+)
+from ...kernels import empty_blocks
+from ...kernels import runge_kutta as kernel
+from ...noise import NoiseGrid
+from ...schemes import ito_integrals
 from ._polynomials import tabulate_polynomials
 from ._resolution import explicit_doubt
 from ._stepper import (

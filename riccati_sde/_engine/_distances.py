@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._base import Array
+from .._base import Array
 
 
 def euclidean_distance(first: Array, second: Array) -> Array:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels._weights import Polynomials
-from ..noise._integrals import Monomial, Request
+from ...kernels import Polynomials
+from ...noise import Monomial, Request
 
 _POWER_OF_STEP = {"W": 0.5, "H": 0.5, "A": 1.0, "L": 1.5}
 

@@ -4,13 +4,31 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # A shorter run needs no progress bar.
+
+# The limit belongs to the whole process, and only the thread that set it can lift it. So one run
+# at a time holds it, on behalf of any others.
+_holder = threading.Lock()
+_libraries = cache(ThreadpoolController)
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS to one thread while our own threads, or Dask's, already fill the cores."""
+    with ExitStack() as stack:
+        if _holder.acquire(blocking=False):
+            stack.callback(_holder.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
 
 
 def available_cores() -> int:

@@ -4,30 +4,26 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ._options import NoiseChoice
+from .._base import Remark
+from ..noise import NoiseGrid, Saves, as_save_times, fewest_steps_dividing, fewest_steps_through
+from ._model import Model
+from ._observer import Observer
+from ._options import RunOptions
 from ._pilot import Pilot
-from ._problem import Problem
-from .equations._variation import scan
-from .noise._grid import (
-    NoiseGrid,
-    Saves,
-    as_save_times,
-    fewest_steps_dividing,
-    fewest_steps_through,
-)
-from .schemes import Analysis
 
-MAX_STEPS = 10**7
-SMALLEST_TOLERANCE = 1e-13
+MAX_STEPS = 10**7  # More would take hours on many paths.
+SMALLEST_TOLERANCE = 1e-13  # Rounding adds up to about this.
 # The pilot aims below the tolerance, because a few hundred paths miss the rare large errors.
 _AIM, _ACCEPTED, _WASTEFUL = 0.5, 0.7, 0.15
-_UNREMARKABLE = 10
-_SCANNED_TIMES = 2048
-_MAX_GROWTH = 4
+_UNREMARKABLE = 10  # times tol, for errors at times that were not asked for
+_SCANNED_TIMES = 2048  # a few milliseconds of a plain function
+_MAX_GROWTH = 4  # of the steps in one try, since early errors do not follow the order
+_OBSERVED_STEPS = 1 << 12  # Beyond these, the error of an observer is extrapolated,
+_OBSERVED_GROWTH = 16  # by this factor at most.
+_MOST_LEAST_STEPS = 1 << 20  # that an observer may demand unmeasured
 
 
 @dataclass(frozen=True)
@@ -46,15 +42,10 @@ class Estimate:
 
 
 def choose_steps(
-    problem: Problem,
-    scheme: Analysis,
-    tol: float,
-    save: Any,
-    source: NoiseChoice,
-    threads: int | None,
-) -> tuple[NoiseGrid, float, list[str | None]]:
+    model: Model, options: RunOptions, observer: Observer | None
+) -> tuple[NoiseGrid, float, list[Remark | None]]:
     """Return the grid, the root-mean-square error to expect on it, and any doubts about that."""
-    span, noise = problem.span, source.noise
+    span, noise, save, tol = model.span, options.noise, options.save, options.tol or 0.0
     listed = np.array(span[1:]) if isinstance(save, str) else as_save_times(save)
     unit = fewest_steps_through(listed, span)
     if unit is None:
@@ -62,28 +53,47 @@ def choose_steps(
             f"With tol, the times in save must lie on a grid of at most {MAX_STEPS:,} equal steps, "
             "since nothing is interpolated. Round them, or use np.linspace."
         )
-    variation = scan(problem.system, span, _SCANNED_TIMES)
-    pilot = Pilot(problem, scheme, source, threads, variation, unit)
+    variation = model.variation(_SCANNED_TIMES)
+    pilot = Pilot(model, options, variation, unit)
     error_at = partial(pilot.error, times=listed)
-    estimate = _search(error_at, max(tol, SMALLEST_TOLERANCE), scheme.order, pilot.steps)
-    limit = MAX_STEPS if noise is None else noise._grid(span, None).steps
+    estimate = _search(error_at, max(tol, SMALLEST_TOLERANCE), model.scheme.order, pilot.steps)
+    limit = MAX_STEPS if noise is None else options.grid(model.noises, span, None).steps
     reachable = max(estimate.at(limit) / _ACCEPTED, SMALLEST_TOLERANCE)
     if not reachable <= tol:
         raise ValueError(_out_of_reach(tol, reachable, limit, noise is not None))
     wanted, unit = estimate.steps, math.lcm(unit, pilot.steps.step)
     if estimate.error > _ACCEPTED * tol:
         wanted = min(math.ceil(estimate.steps_for(_AIM * tol)), limit)
-    steps = _round_up(wanted, unit) if noise is None else fewest_steps_dividing(limit, wanted, unit)
-    grid, error = source.grid(span, steps), estimate.at(steps)
+    steps, is_short = _round_up(wanted, unit), False
+    if observer is not None:
+        steps, is_short = _refine_for(observer, pilot, steps, tol)
+    if noise is not None:
+        steps, is_short = fewest_steps_dividing(limit, steps, unit), is_short or steps > limit
+    grid, error = options.grid(model.noises, span, steps), estimate.at(steps)
     doubts = [grid.jump_doubt(variation.jumps, tol)]
+    if observer is not None and is_short:
+        doubts.append(Remark("observer", {"steps": steps, "name": observer.name}))
     if isinstance(save, str) and len(Saves(save, grid)) > 2:
         earlier = pilot.error(estimate.steps, grid.times(np.arange(0, steps, -(-steps // 64))))
         if (earlier := replace(estimate, error=earlier).at(steps)) > _UNREMARKABLE * tol:
-            doubts.append(
-                f"tol holds at the end time, but earlier errors reach about {earlier:.1g}. To "
-                "control them too, list the times in save."
-            )
+            doubts.append(Remark("early errors", {"error": earlier}))
     return grid, error, doubts
+
+
+def _refine_for(observer: Observer, pilot: Pilot, steps: int, tol: float) -> tuple[int, bool]:
+    """Multiply `steps` until the observer's totals are accurate, and tell whether that failed."""
+    while steps < observer.least_steps and 2 * steps <= _MOST_LEAST_STEPS:
+        steps *= 2
+    allowed = _ACCEPTED * max(tol, observer.finest_tolerance)
+    while (
+        steps <= _OBSERVED_STEPS and (excess := pilot.observed_error(steps, observer) / allowed) > 1
+    ):
+        if 2 * steps > _OBSERVED_STEPS:
+            return (
+                (steps, True) if excess > _OBSERVED_GROWTH else (steps * math.ceil(excess), False)
+            )
+        steps *= 4 if excess > 8 and 4 * steps <= _OBSERVED_STEPS else 2
+    return steps, False
 
 
 def _round_up(steps: float, unit: int) -> int:

@@ -10,7 +10,7 @@ from problems import PRICE, RICCATI, quietly
 from threadpoolctl import threadpool_info
 
 import riccati_sde as rs
-from riccati_sde._stepping._workers import Workers
+from riccati_sde._engine._workers import Workers
 
 
 def run(**options):

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from .._base import Array
-from ..equations._matrices import Matrix
-from ..kernels._assembly import GROUP, Basis
-from ..kernels._small import UNROLLED_SIZES
-from ..noise._integrals import Integral, Monomial
-from ..schemes._step import Term
+from ..._base import Array, Matrix
+from ...kernels import GROUP, UNROLLED_SIZES, Basis
+from ...noise import Integral, Monomial
+from ...schemes import Term
 from ._polynomials import typical_size
 
 # Entries this small no longer affect the cost, so balancing need not shrink them further.

@@ -7,104 +7,115 @@ from functools import partial
 
 import numpy as np
 
-from .._base import Array, Starts
-from ..kernels._blocks import LANES, empty_blocks, from_blocks
-from ..kernels._running import add_increments
-from ..noise._grid import Saves
-from ._blas import single_threaded_blas
-from ._cost import Cost, CostTable
-from ._poles import PoleLog
-from ._stepper import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, Stepper
-from ._workers import Workers, available_cores
+from .._base import Array, Remark, require_memory
+from ..kernels import LANES, add_increments, empty_blocks, from_blocks
+from ..noise import Saves
+from ._model import Model
+from ._observer import Observer, Tally
+from ._options import RunOptions
+from ._workers import Workers, available_cores, single_threaded_blas
+from .steppers import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, PoleLog, Stepper
 
-_TILE_SECONDS = 4e-3
-_TILE_VECTORS = 1 << 16
-_INLINE_SECONDS = 2e-3
+_TILE_SECONDS = 4e-3  # long against Python's overhead, short against the wait for the last thread
+_TILE_VECTORS = 1 << 16  # 8 MB, which the last cache holds
+_INLINE_SECONDS = 2e-3  # Less work does not pay for starting threads.
 _PYTHON_BLOCKS = 512  # enough paths to hide NumPy's overhead, few enough to stay in cache
-_COST_SEGMENT = 1024
+_WORKING_BYTES = 64  # for each path, beside its results
+_NORMAL_OPERATIONS = 30  # the cost of one normal number
 
 
 @dataclass(frozen=True)
 class Job:
     """Everything that decides the result of a run. It can be sent to another process."""
 
+    model: Model
     stepper: Stepper
-    initial: Starts
     saves: Saves
-    counts_poles: bool = False
-    cost: Cost | None = None
-    has_noisy_poles: bool = False
+    observer: Observer | None = None
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Return the shape for one path, and the type, of each array of the result."""
         times, kind = len(self.saves), complex if self.stepper.is_complex else float
         layout: dict[str, tuple[tuple[int, ...], type]] = {
-            "values": ((times, *self.initial.shape), kind),
+            "values": ((times, *self.model.starts.shape), kind),
             "W": ((times, self.stepper.grid.noises), float),
             "failed": ((), bool),
         }
-        if self.counts_poles:
+        if self.model.is_riccati:
             layout.update(poles=((), np.int64), first_pole=((), float))
-        if self.cost is not None:
-            layout["cost"] = ((), float)
+        if self.observer is not None:
+            layout[self.observer.name] = ((), float)
         return layout
+
+    def require_memory(self, paths: int) -> None:
+        sizes = (
+            math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout().values()
+        )
+        require_memory(
+            paths * (sum(sizes) + _WORKING_BYTES) + 16 * len(self.saves),
+            f"{paths:,} paths at {len(self.saves):,} times",
+            'Store fewer times, with save="end" or a list of times, or work through fewer paths '
+            "at once with chunks=.",
+        )
+
+    def compute(self, paths: range, options: RunOptions) -> "Sweep":
+        self.require_memory(len(paths))
+        return Sweep(self, paths).execute(options)
 
 
 @dataclass
-class _Traveller:
+class _Tracked:
     """A batch, its rows in the result, and its running sums."""
 
     batch: Batch
     rows: slice
     W: Array
-    cost: Array
+    total: Array
 
 
-class Run:
+class Sweep:
     """Computes the paths numbered in `paths`, into `arrays`."""
 
     def __init__(self, job: Job, paths: range) -> None:
         self._job, self._paths, self._grid = job, paths, job.stepper.grid
         self._blocks = range(paths.start // LANES, -(-paths.stop // LANES))
-        self._poles = PoleLog(paths if job.counts_poles else range(0), self._grid)
-        self._waiting: dict[int, _Traveller] = {}
-        self.doubt: str | None = None
+        self._poles = PoleLog(paths if job.model.is_riccati else range(0), self._grid)
+        self._waiting: dict[int, _Tracked] = {}
+        self.doubt: Remark | None = None
         self.arrays: dict[str, Array] = {
             name: np.zeros((len(paths), *shape), kind)
             for name, (shape, kind) in job.layout().items()
         }
 
-    def execute(self, threads: int | None, progress: bool | None) -> "Run":
-        stepper, cost, steps = self._job.stepper, self._job.cost, self._grid.steps
-        segment = stepper.segment
-        if cost is not None and callable(cost.running):
-            segment = min(segment, _COST_SEGMENT)
+    def execute(self, options: RunOptions) -> "Sweep":
+        stepper, observer, steps = self._job.stepper, self._job.observer, self._grid.steps
+        segment = int(min(stepper.segment, observer.segment if observer else steps))
         # A user's function may not be safe in threads, unless the user asks for them.
-        threads = threads or (1 if stepper.runs_python else available_cores())
+        threads = options.threads or (1 if stepper.runs_python else available_cores())
         with (
-            Workers(threads, len(self._paths) * steps, progress) as workers,
+            Workers(threads, len(self._paths) * steps, options.progress) as workers,
             np.errstate(all="ignore"),
         ):
             for first in range(0, steps, segment):
                 span = range(first, min(first + segment, steps))
                 plan = stepper.plan(span.start, span.stop)
                 self.doubt = self.doubt or plan.doubt
-                table = None if cost is None else CostTable(cost, self._grid, span.start, span.stop)
+                tally = observer.tally(self._grid, span.start, span.stop) if observer else None
                 if first == 0:
                     self._width = self._blocks_per_batch(plan, len(span), threads)
                 is_brief = self._seconds(plan) * len(span) * len(self._blocks) < _INLINE_SECONDS
                 inline = threads == 1 if stepper.runs_python else is_brief
-                task = partial(self._cross, plan, table, span, workers)
+                task = partial(self._take_segment, plan, tally, span, workers)
                 with single_threaded_blas() if plan.calls_blas else nullcontext():
                     workers.share(task, -(-len(self._blocks) // self._width), inline)
-            if self._job.counts_poles:
+            if self._job.model.is_riccati:
                 counts, self.arrays["first_pole"] = self._poles.totals()
                 # As a real matrix, a complex one has each pole twice.
                 self.arrays["poles"] = (counts + 1) // 2 if stepper.is_complex else counts
         return self
 
     def _seconds(self, plan: Plan) -> float:
-        noise = 30 * plan.request.width * self._grid.sub_steps(plan.request)
+        noise = _NORMAL_OPERATIONS * plan.request.width * self._grid.sub_steps(plan.request)
         return plan.seconds + noise / BLOCK_OPERATIONS_PER_SECOND
 
     def _blocks_per_batch(self, plan: Plan, steps: int, threads: int) -> int:
@@ -117,16 +128,16 @@ class Run:
         return -(-len(self._blocks) // (threads * rounds))
 
     def _vectors_per_step(self, plan: Plan, saved_share: float) -> float:
-        state = 4 * math.prod(self._job.initial.shape)
+        state = 4 * math.prod(self._job.model.starts.shape)
         return self._grid.vectors_per_step(plan.request) + state * saved_share
 
-    def _cross(
-        self, plan: Plan, table: CostTable | None, span: range, workers: Workers, number: int
+    def _take_segment(
+        self, plan: Plan, tally: Tally | None, span: range, workers: Workers, number: int
     ) -> None:
         """Take one batch over the steps of `span`."""
-        traveller = self._waiting.pop(number) if span.start else self._set_out(number, table)
-        blocks = len(traveller.batch.blocks)
-        saved_share = 1.0 if table else len(self._job.saves) / self._grid.steps
+        tracked = self._waiting.pop(number) if span.start else self._start_batch(number, tally)
+        blocks = len(tracked.batch.blocks)
+        saved_share = 1.0 if tally else len(self._job.saves) / self._grid.steps
         by_time = 10 * _TILE_SECONDS / self._seconds(plan)
         by_memory = _TILE_VECTORS / self._vectors_per_step(plan, saved_share)
         length = max(1, int(min(by_time, by_memory) / blocks))
@@ -134,38 +145,38 @@ class Run:
             if workers.stop[0]:
                 return
             steps = range(first, min(first + length, span.stop))
-            self._take_tile(traveller, plan, table, steps, workers.stop)
-            workers.report(len(steps) * (traveller.rows.stop - traveller.rows.start))
+            self._take_tile(tracked, plan, tally, steps, workers.stop)
+            workers.report(len(steps) * (tracked.rows.stop - tracked.rows.start))
         if span.stop < self._grid.steps:
-            self._waiting[number] = traveller
-        elif table:
-            cost = traveller.cost.ravel()[traveller.batch.live]
-            self.arrays["failed"][traveller.rows] |= ~np.isfinite(cost)
-            self.arrays["cost"][traveller.rows] = np.where(np.isfinite(cost), cost, np.nan)
+            self._waiting[number] = tracked
+        elif observer := self._job.observer:
+            total = tracked.total.ravel()[tracked.batch.live]
+            self.arrays["failed"][tracked.rows] |= ~np.isfinite(total)
+            self.arrays[observer.name][tracked.rows] = np.where(np.isfinite(total), total, np.nan)
 
-    def _set_out(self, number: int, table: CostTable | None) -> _Traveller:
+    def _start_batch(self, number: int, tally: Tally | None) -> _Tracked:
         job, paths = self._job, self._paths
         blocks = self._blocks[number * self._width : (number + 1) * self._width]
         lanes = range(blocks.start * LANES, blocks.stop * LANES)
         low, high = max(lanes.start, paths.start), min(lanes.stop, paths.stop)
         live = slice(low - lanes.start, high - lanes.start)
         rows = slice(low - paths.start, high - paths.start)
-        starts = job.initial.values
+        starts = job.model.starts.values
         if len(starts) > 1:
             starts = starts.take(np.arange(lanes.start, lanes.stop), axis=0, mode="clip")
         batch = Batch(blocks, live, job.stepper.start(starts, len(blocks)), self._poles)
-        W, cost = empty_blocks(len(blocks), self._grid.noises), empty_blocks(len(blocks))
-        W[...], cost[...] = 0, 0
+        W, total = empty_blocks(len(blocks), self._grid.noises), empty_blocks(len(blocks))
+        W[...], total[...] = 0, 0
         if len(job.saves.within(0, 0)[1]):
             self.arrays["values"][rows, 0] = starts[live] if len(starts) > 1 else starts
-        if table:
-            table.add(batch.state[:, None].copy(), 0, cost)
-        return _Traveller(batch, rows, W, cost)
+        if tally:
+            tally(batch.state[:, None].copy(), 0, total)
+        return _Tracked(batch, rows, W, total)
 
     def _take_tile(
-        self, traveller: _Traveller, plan: Plan, table: CostTable | None, steps: range, stop: Array
+        self, tracked: _Tracked, plan: Plan, tally: Tally | None, steps: range, stop: Array
     ) -> None:
-        batch, rows = traveller.batch, traveller.rows
+        batch, rows = tracked.batch, tracked.rows
         columns, nodes = self._job.saves.within(steps.start + 1, steps.stop)
         saved = nodes - (steps.start + 1)
         slots = np.full(len(steps), -1)
@@ -174,10 +185,10 @@ class Run:
         if stop[0]:
             return
         W = empty_blocks(len(batch.blocks), len(saved), self._grid.noises)
-        add_increments(integrals, traveller.W, slots, W)
-        if table:
+        add_increments(integrals, tracked.W, slots, W)
+        if tally:
             states = plan.advance(batch, steps, integrals, np.arange(len(steps)), stop)
-            table.add(states, steps.start + 1, traveller.cost)
+            tally(states, steps.start + 1, tracked.total)
             snapshots = np.ascontiguousarray(states[:, saved])
         else:
             snapshots = plan.advance(batch, steps, integrals, slots, stop)

@@ -8,7 +8,7 @@ from scipy import fft, sparse
 from scipy.linalg import expm
 
 import riccati_sde as rs
-from riccati_sde._problem import as_problem
+from riccati_sde._engine import RunOptions, as_problem
 
 
 def laplacian(size):
@@ -81,9 +81,7 @@ def test_fifty_commuting_noises_are_exact_and_need_no_further_terms():
     exponent = drift + np.einsum("pi,iab->pab", result.W.values[:, 0], diffusions)
     assert relative_error(result.y.values[:, 0], expm(exponent)) < 1e-12
     steps = rs.Brownian(50, (0, 1), 3, paths=1, seed=1)._grid((0.0, 1.0), None)
-    plan = (
-        as_problem(equation, np.eye(5), (0, 1)).job(rs.analyze(equation), steps).stepper.plan(0, 3)
-    )
+    plan = as_problem(equation, np.eye(5), (0, 1), RunOptions()).stepper(steps).plan(0, 3)
     assert plan._polynomials.weights == 51
 
 
@@ -94,8 +92,6 @@ def test_only_the_pairs_that_do_not_commute_get_areas():
     up, down = np.array([[0, 1.0], [0, 0]]), np.array([[0, 0], [1.0, 0]])
     equation = rs.LinearSDE(None, [embedded(up, 0), embedded(up, 1), embedded(down, 0)])
     steps = rs.Brownian(3, (0, 1), 3, paths=1, seed=1)._grid((0.0, 1.0), None)
-    plan = (
-        as_problem(equation, np.eye(4), (0, 1)).job(rs.analyze(equation), steps).stepper.plan(0, 3)
-    )
+    plan = as_problem(equation, np.eye(4), (0, 1), RunOptions()).stepper(steps).plan(0, 3)
     assert plan.request.pairs.tolist() == [[0, 2]]
     assert plan.request.triples[:, :3].tolist() == [[0, 0, 2], [0, 2, 2]]

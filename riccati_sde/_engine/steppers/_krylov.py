@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from .._base import Array
+from ..._base import Array
 
 _GAMMA = 0.1
 _TOLERANCE = 1e-12

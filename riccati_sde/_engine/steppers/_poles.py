@@ -10,9 +10,9 @@ import threading
 
 import numpy as np
 
-from .._base import Array
-from ..kernels._series import EVENT_HEADER
-from ..noise._grid import NoiseGrid
+from ..._base import Array
+from ...kernels import series
+from ...noise import NoiseGrid
 
 _OVERLAP = 1e-7  # A pole on a boundary belongs to the sub-step that ends there.
 _REAL = 1e-6  # A double root without two eigenvectors splits by the square root of rounding.
@@ -32,10 +32,10 @@ class PoleLog:
 
     def add(self, events: Array, pattern: Array, size: int, exponentiates: bool) -> None:
         """Take rows of the kernel's events, with paths and steps numbered as in the whole run."""
-        split = EVENT_HEADER + len(pattern)
+        split = series.EVENT_HEADER + len(pattern)
         header, entries, frames = (
-            events[:, :EVENT_HEADER],
-            events[:, EVENT_HEADER:split],
+            events[:, : series.EVENT_HEADER],
+            events[:, series.EVENT_HEADER : split],
             events[:, split:],
         )
         M = np.zeros((len(events), size * size))

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._base import Array
-from ..equations._matrices import Matrix, as_real
-from ..kernels._blocks import LANES, empty_blocks
-from ..noise._grid import NoiseGrid
-from ..noise._integrals import Request
+from ..._base import Array, Matrix, Remark
+from ...equations import as_real
+from ...kernels import LANES, empty_blocks
+from ...noise import NoiseGrid, Request
 from ._poles import PoleLog
 
 # Rough speed of one core, in multiply-adds on whole blocks. It only sizes the pieces of work.
@@ -41,7 +40,7 @@ class Plan(ABC):
     first: int
     request: Request
     seconds: float
-    doubt: str | None = None
+    doubt: Remark | None = None
     calls_blas = False
 
     @abstractmethod

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
-from .._base import Array
-from ..kernels._blocks import LANES, from_blocks
-from ..noise._grid import NoiseGrid
-from ..noise._integrals import Request, area
+from ..._base import Array
+from ...kernels import LANES, from_blocks
+from ...noise import NoiseGrid, Request, area
 from ._stepper import Batch, Plan, Stepper
 
 
@@ -94,7 +92,3 @@ class CallbackStepper(Stepper, Plan):
             areas = np.zeros((len(row), d, d))
             areas[:, i, j], areas[:, j, i] = row[:, 2 * d :], -row[:, 2 * d :]
         return Integrals(row[:, :d], row[:, d : 2 * d], areas)
-
-
-def all_pairs(noises: int) -> list[tuple[int, int]]:
-    return list(combinations(range(noises), 2))

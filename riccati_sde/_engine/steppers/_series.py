@@ -3,17 +3,12 @@
 import numpy as np
 from scipy import sparse, special
 
-from .._base import Array
-from ..equations._matrices import as_complex, as_real
-from ..equations._system import System
-from ..kernels import _series as kernel
-from ..kernels._blocks import LANES, empty_blocks
-from ..kernels._frames import divide_all
-from ..kernels._small import MAX_DEGREE
-from ..kernels._weights import tabulate
-from ..noise._grid import NoiseGrid
-from ..schemes._methods import Method
-from ..schemes._step import sample_step
+from ..._base import Array
+from ...equations import System, as_complex, as_real
+from ...kernels import LANES, MAX_DEGREE, divide_all, empty_blocks, tabulate
+from ...kernels import series as kernel
+from ...noise import NoiseGrid
+from ...schemes import Method, sample_step
 from ._basis import Element, collect, lay_out, mixing_matrix
 from ._krylov import exponential_action
 from ._polynomials import tabulate_polynomials

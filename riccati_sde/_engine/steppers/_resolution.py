@@ -1,26 +1,21 @@
 """Signs that the steps are too long for a scheme's error to mean anything."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from .._base import Array
-from ..equations._matrices import Matrix, bracket
-from ..equations._system import System
-from ..equations._variation import scan
-from ..noise._grid import NoiseGrid
-from ..schemes._step import Step
+from ..._base import Array, Matrix, Remark
+from ...equations import System, bracket, scan
+from ...noise import NoiseGrid
+from ...schemes import Step
 
-TOLERANCE_ADVICE = ", or pass tol= in place of steps="
-_EXPLICIT_LIMIT = 2.0
+_EXPLICIT_LIMIT = 2.0  # Euler's step is stable up to this rate times h.
 # For dy = -k y dt + dW, the stationary variance is 12% too large at k h = 4, and grows with k h.
 _STIFFNESS_LIMIT = 4.0
-_EXAMINED_STEPS = 16
-_SCANNED_TIMES = 32, 1024
+_EXAMINED_STEPS = 16  # whose eigenvalues are computed
+_SCANNED_TIMES = 32, 1024  # The scan should cost no more than the run.
 
 
-def explicit_doubt(h: Any, drift: Matrix, diffusions: list[Matrix]) -> str | None:
+def explicit_doubt(h: Array | float, drift: Matrix, diffusions: list[Matrix]) -> Remark | None:
     """Check the stability of a scheme that does not exponentiate."""
     for measure in (_row_sum_norm, _spectral_radius):  # The cheap bound settles most cases.
         rate = float(np.max(h)) * (measure(drift) + sum(measure(a) ** 2 for a in diffusions))
@@ -29,7 +24,7 @@ def explicit_doubt(h: Any, drift: Matrix, diffusions: list[Matrix]) -> str | Non
     return _advice("an explicit scheme may be unstable on them", rate / _EXPLICIT_LIMIT)
 
 
-def magnus_doubt(step: Step, order: float, scale: Array) -> str | None:
+def magnus_doubt(step: Step, order: float, scale: Array) -> Remark | None:
     """Check that the brackets of a Magnus step are corrections, not its main part."""
 
     def norm(a: Matrix | None) -> float:
@@ -48,7 +43,7 @@ def magnus_doubt(step: Step, order: float, scale: Array) -> str | None:
     return _advice("the Magnus series may not converge on them", excess) if excess > 1 else None
 
 
-def variation_doubt(system: System, grid: NoiseGrid) -> str | None:
+def variation_doubt(system: System, grid: NoiseGrid) -> Remark | None:
     """Check that the steps follow the coefficients' changes in time."""
     variation = scan(system, grid.span, int(np.clip(4 * grid.steps, *_SCANNED_TIMES)))
     if variation.steps > 2 * grid.steps:
@@ -56,11 +51,8 @@ def variation_doubt(system: System, grid: NoiseGrid) -> str | None:
     return grid.jump_doubt(variation.jumps)
 
 
-def _advice(fault: str, excess: float) -> str:
-    return (
-        f"The steps are long for these coefficients, and {fault}. Take at least "
-        f"{np.ceil(excess):.0f} times as many{TOLERANCE_ADVICE}."
-    )
+def _advice(fault: str, excess: float) -> Remark:
+    return Remark("long steps", {"fault": fault, "factor": np.ceil(excess)})
 
 
 def _transposed(a: Matrix) -> Matrix:

@@ -1,0 +1,10 @@
+"""The one way to step anything along Wiener paths: `run(model, options, observer)`."""
+
+from ._coupled import CoupledRuns
+from ._distances import euclidean_distance, subspace_distance
+from ._model import Model, step_model
+from ._observer import Observer, QuadraticCost, Tally
+from ._options import RunOptions
+from ._problem import Problem, as_problem
+from ._run import Outcome, run
+from .steppers import Batch, Integrals, Plan, StepFunction, Stepper

@@ -1,0 +1,70 @@
+"""What the engine runs: something that can be stepped, with its starts, span and scheme."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import Attributes, Remark, Span, Starts
+from ..equations import Pair, Variation
+from ..noise import NoiseGrid
+from ..schemes import Analysis
+from .steppers import CallbackStepper, StepFunction, Stepper
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    starts: Starts
+    span: Span
+    noises: int
+    scheme: Analysis
+
+    @property
+    def is_riccati(self) -> bool:
+        return False
+
+    @property
+    def has_noisy_poles(self) -> bool:
+        return False
+
+    @property
+    def varies(self) -> bool:
+        return True
+
+    @abstractmethod
+    def stepper(self, grid: NoiseGrid) -> Stepper: ...
+
+    def variation(self, points: int) -> Variation:
+        """Return what a scan at so many times finds of the coefficients' changes."""
+        return Variation(np.empty(0), 0.0)
+
+    def attributes(self) -> Attributes:
+        return {}
+
+    def doubt(self, grid: NoiseGrid) -> Remark | None:
+        """Say why steps that the caller chose cannot follow the coefficients."""
+        return None
+
+
+@dataclass(frozen=True)
+class StepModel(Model):
+    """y <- step(t, h, y, integrals), with the paths on the first axis of y.
+
+    `integrals.A` holds the areas of `pairs`, and is None without them.
+    """
+
+    step: StepFunction
+    pairs: list[Pair] | None = None
+    is_complex: bool = False
+
+    def stepper(self, grid: NoiseGrid) -> Stepper:
+        shape, order = self.starts.given_shape, self.scheme.order
+        return CallbackStepper(self.step, shape, grid, self.pairs, order, self.is_complex)
+
+
+def step_model(
+    step: StepFunction, starts: Starts, span: Span, noises: int, pairs: list[Pair] | None = None
+) -> StepModel:
+    """Return the model of a Python function, which gets the areas of a scheme of order 1."""
+    scheme = Analysis("general" if pairs else "commuting", "own", 1.0, "The caller gave the step.")
+    return StepModel(starts, span, noises, scheme, step, pairs, starts.values.dtype.kind == "c")

@@ -1,0 +1,97 @@
+"""Watching the steps of a run, to sum one number along each path."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._base import Array, Coefficient, Span
+from ..kernels import add_quadratic
+from ..noise import NoiseGrid
+
+# Takes states[block, time], the node of their first time, and the totals[block] to add to.
+Tally: TypeAlias = Callable[[Array, int, Array], None]
+
+# Gregory's corrections to the trapezoid rule, which make it exact for cubics.
+_END_CORRECTIONS = (-1 / 8, 1 / 6, -1 / 24)
+_TABULATED_STEPS = 1024  # at once, so that a varying weight takes little memory
+_ROUNDING = 1e-13  # of a sum over many steps
+
+
+class Observer(ABC):
+    """Its totals become the variable `name`. With `tol`, they take part in the choice of steps.
+
+    That choice takes at least `least_steps`, and asks for no more than `finest_tolerance`.
+    """
+
+    name: str
+    least_steps: float = 1
+    finest_tolerance = 0.0
+
+    @property
+    def segment(self) -> float:
+        """The most steps that one tally should cover."""
+        return np.inf
+
+    @abstractmethod
+    def tally(self, grid: NoiseGrid, first: int, last: int) -> Tally:
+        """Return the tally for the nodes from `first` to `last`, both included."""
+
+    def rounding(self, span: Span) -> float:
+        """Return the error of a total that no steps would reduce."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class QuadraticCost(Observer):
+    """The integral of z' running z dt plus z' terminal z at the end, with z = (x, 1)."""
+
+    running: Coefficient
+    terminal: Array
+    least_steps: float = 1
+    name = "cost"
+    # On a rough path the sum converges at order 1 only, so more digits would be very dear.
+    finest_tolerance = 1e-3
+
+    @property
+    def segment(self) -> float:
+        return _TABULATED_STEPS if self.running.function else np.inf
+
+    def tally(self, grid: NoiseGrid, first: int, last: int) -> Tally:
+        running = self.running.value
+        if self.running.function:
+            running = self.running.over(grid.times(np.arange(first, last + 1)))
+        forms, terminal = _triangular(running), _triangular(self.terminal)
+        size = len(self.terminal) - 1
+
+        def add(states: Array, node: int, total: Array) -> None:
+            nodes = np.arange(node, node + states.shape[1])
+            these = forms if len(forms) == 1 else forms[nodes - first]
+            add_quadratic(states, size, these, _quadrature_weights(grid, nodes), total)
+            if nodes[-1] == grid.steps:
+                add_quadratic(states[:, -1:].copy(), size, terminal, np.ones(1), total)
+
+        return add
+
+    def rounding(self, span: Span) -> float:
+        # On the reference itself, the cost is only what rounding leaves of reference' Q reference.
+        constant = self.running.at(span[0])[-1, -1] * (span[1] - span[0]) + self.terminal[-1, -1]
+        return _ROUNDING * abs(constant)
+
+
+def _quadrature_weights(grid: NoiseGrid, nodes: Array) -> Array:
+    if not grid.is_even or grid.steps < 2:
+        after, before = np.minimum(nodes + 1, grid.steps), np.maximum(nodes - 1, 0)
+        return (grid.times(after) - grid.times(before)) / 2
+    weights = np.where((nodes == 0) | (nodes == grid.steps), 0.5, 1.0)
+    for offset, correction in enumerate(_END_CORRECTIONS):
+        weights[nodes == offset] += correction
+        weights[nodes == grid.steps - offset] += correction
+    return weights * grid.lengths(0, 1)
+
+
+def _triangular(forms: Array) -> Array:
+    upper = np.triu(forms) + np.triu(np.swapaxes(forms, -1, -2), 1)
+    return np.ascontiguousarray(upper, float).reshape(-1, upper.shape[-1] ** 2)

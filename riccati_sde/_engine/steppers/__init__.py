@@ -1,0 +1,8 @@
+"""What lies between a scheme and the kernels: its tables, the states of a batch, and poles."""
+
+from ._callback import CallbackStepper, Integrals, StepFunction
+from ._direct import DirectStepper
+from ._poles import PoleLog
+from ._resolution import variation_doubt
+from ._series import SeriesStepper
+from ._stepper import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, Stepper

@@ -1,0 +1,66 @@
+"""An outcome of the engine in the user's terms: labelled arrays, and its remarks in words."""
+
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+from ._base import Array, Remark
+from ._engine import Outcome
+
+Variables: TypeAlias = dict[str, tuple[tuple[str, ...], Array]]
+
+_STATE_DIMS = {0: (), 1: ("state",), 2: ("row", "col")}
+LONG_STEPS = (
+    "The steps are long for these coefficients, and {fault}. Take at least {factor:.0f} times as "
+    "many"
+)
+_WORDING = {
+    "long steps": LONG_STEPS + ", or pass tol= in place of steps=.",
+    "jump": (
+        "A coefficient jumps at t = {time:.9g}, inside a step, which adds an error of first order "
+        "that no estimate covers. Put the jump on the grid, or split t_span there.{advice}"
+    ),
+    "coarse noise": (
+        "The observed path is too coarse for order {asked:g} with {steps} steps, and allows order "
+        "{allowed:g}; a higher order needs more observations in each step."
+    ),
+    "early errors": (
+        "tol holds at the end time, but earlier errors reach about {error:.1g}. To control them "
+        "too, list the times in save."
+    ),
+    "observer": (
+        "With {steps} steps, x at the end meets tol but the {name} may not. Pass more steps in "
+        "place of tol, and double them to see the error."
+    ),
+    "poles": (
+        "{count} of {paths} paths passed through a pole (see `poles` and `first_pole`), so "
+        "describe u by quantiles: its mean need not exist."
+    ),
+    "noisy poles": (
+        "The noise itself drives u through poles, and more paths go there and back within a step, "
+        "so the counts are too low by a term of order 1/2."
+    ),
+    "failed": (
+        "{count} of {paths} paths failed and hold NaN (see `failed`): they overflowed, met a pole "
+        "that the method cannot pass, or need shorter steps."
+    ),
+}
+
+
+def describe(remarks: Iterable[Remark], wording: Mapping[str, str] | None = None) -> list[str]:
+    """Word the remarks as `solve` does, but for the kinds that the caller words itself."""
+    return [{**_WORDING, **(wording or {})}[kind].format(**facts) for kind, facts in remarks]
+
+
+def path_variables(outcome: Outcome, name: str) -> Variables:
+    """Return the arrays with their dimensions; the state is called `name`."""
+    arrays = dict(outcome.arrays)
+    state_dims = _STATE_DIMS[len(outcome.starts.given_shape)]
+    return {
+        name: (("path", "time", *state_dims), arrays.pop("values")),
+        "W": (("path", "time", "noise"), arrays.pop("W")),
+        **{key: (("path",), array) for key, array in arrays.items()},
+    }
+
+
+def path_coords(outcome: Outcome) -> dict[str, object]:
+    return {"time": outcome.times, **outcome.starts.labels}
