@@ -29,7 +29,7 @@ def integrals(noise, steps=None, t_span=None):
         return y
 
     options = {"noises": noise.noises, "noise": noise, "steps": steps, "areas": True}
-    times = solve_by_steps(record, 0, t_span or noise.t_span, **options).time.values[:-1]
+    times = solve_by_steps(record, 0, t_span or noise.t_span, **options).times[:-1]
     by_step = [[row[1:] for row in seen if row[0] == t] for t in times]
     return [
         np.stack([np.concatenate([r[n] for r in rows]) for rows in by_step], 1) for n in range(3)
