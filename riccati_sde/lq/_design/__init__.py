@@ -3,5 +3,3 @@
 from ._foresight import foresight_cost
 from ._horizon import finite_horizon
 from ._regulator import lqr
-
-__all__ = ["finite_horizon", "foresight_cost", "lqr"]

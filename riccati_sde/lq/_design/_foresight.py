@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..._base import Array, Shaped, as_span, result
+from ..._base import Array, CoefficientLike, Seed, Shaped, as_span, result
 from ..._engine import RunOptions, as_problem, run
 from ..._report import LONG_STEPS, describe
 from ...equations import RiccatiField, RiccatiSDE
@@ -23,17 +24,17 @@ _WORDING = {
 
 def foresight_cost(
     plant: Plant,
-    Q: Any,
-    R: Any,
-    x0: Any,
-    t_span: Any,
+    Q: CoefficientLike,
+    R: CoefficientLike,
+    x0: ArrayLike,
+    t_span: ArrayLike,
     *,
-    terminal: Any = None,
-    N: Any = None,
-    reference: Any = None,
+    terminal: CoefficientLike = None,
+    N: CoefficientLike = None,
+    reference: CoefficientLike = None,
     steps: int | None = None,
     paths: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     noise: ObservedPath | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -118,5 +119,7 @@ def _reversed_equation(problem: Problem, span: tuple[float, float]) -> RiccatiSD
     return RiccatiSDE(drift, diffusions, calculus="stratonovich")
 
 
-def _block(blocks: Callable[[float], Any], field: int, letter: str, time: float) -> Array:
+def _block(
+    blocks: Callable[[float], list[dict[str, Array]]], field: int, letter: str, time: float
+) -> Array:
     return blocks(time)[field][letter]

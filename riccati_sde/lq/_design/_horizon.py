@@ -1,26 +1,27 @@
 """The finite-horizon regulator: checks the input, and picks the solver."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..._base import as_number, as_span, warn
-from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_times, starting_value
+from ..._base import CoefficientLike, as_number, as_span
+from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_times
 from .._riccati import Solution, System, solve_backward, solve_by_lift, solve_with_factor
 from ._policy import policy_dataset
+
+_TOLERANCE, _GRID_TOLERANCE = 1e-8, 1e-5  # Digits are cheap in time, and dear on a grid.
 
 
 def finite_horizon(
     plant: Plant,
-    Q: Any,
-    R: Any,
-    t_span: Any,
+    Q: CoefficientLike,
+    R: CoefficientLike,
+    t_span: ArrayLike,
     *,
-    terminal: Any = None,
-    N: Any = None,
-    reference: Any = None,
-    times: Any = None,
+    terminal: CoefficientLike = None,
+    N: CoefficientLike = None,
+    reference: CoefficientLike = None,
+    times: ArrayLike | None = None,
     factor: Factor | Regimes | None = None,
     tol: float | None = None,
 ) -> xr.Dataset:
@@ -71,9 +72,9 @@ def finite_horizon(
     span = as_span(t_span)
     times = None if times is None else as_times(times, span)
     if tol is None:
-        tol = 1e-5 if isinstance(factor, Factor) else 1e-8
+        tol = _GRID_TOLERANCE if isinstance(factor, Factor) else _TOLERANCE
     tol = as_number(tol, "tol", positive=True)
-    dynamics = Dynamics(plant, span[0], starting_value(factor))
+    dynamics = Dynamics(plant, span[0], factor)
     problem = Problem(dynamics, Q, R, N, terminal, reference)
     solution: Solution
     if isinstance(factor, Factor):
@@ -81,13 +82,8 @@ def finite_horizon(
         solution = solve_with_factor(problem, motion, span, times, tol)
     elif isinstance(factor, Regimes):
         regimes = np.arange(len(factor.generator))
-        solution = solve_backward(System(problem, span, regimes, factor.generator), times, tol)
+        solution = solve_backward(System(problem, span, regimes), times, tol)
     else:
-        lifted = solve_by_lift(problem, span, times, tol)
-        solution = lifted or solve_backward(System(problem, span), times, tol)
-    if not solution.error <= tol:
-        warn(
-            f"P has an estimated relative error of {solution.error:.1e}, above tol = {tol:.1e}. "
-            "The problem may be close to ill posed, or have coefficients that are not smooth."
-        )
-    return policy_dataset(problem, solution)
+        system = System(problem, span)
+        solution = solve_by_lift(system, times, tol) or solve_backward(system, times, tol)
+    return policy_dataset(problem, solution, tol)

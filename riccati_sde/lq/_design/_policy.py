@@ -1,25 +1,20 @@
-"""The policy Dataset: how it is written, and how a feedback law is read back from it."""
-
-from typing import Any
+"""The policy Dataset."""
 
 import numpy as np
 import xarray as xr
 
-from ..._base import __version__
-from .._model import Problem, labels
+from ..._base import result
+from .._model import Problem
 from .._riccati import Solution
 
-FORMAT_VERSION = 1
 
-
-def policy_dataset(problem: Problem, solution: Solution) -> xr.Dataset:
+def policy_dataset(problem: Problem, solution: Solution, tol: float) -> xr.Dataset:
     """Label a solution, splitting what acts on z = (x, 1) into its parts."""
     n, P, gain = problem.n, solution.P, solution.gain
     if not problem.affine:
         leading = [(0, 0)] * (P.ndim - 2)
         P, gain = np.pad(P, [*leading, (0, 1), (0, 1)]), np.pad(gain, [*leading, (0, 0), (0, 1)])
-    states = problem.dynamics.states
-    coords: dict[str, Any] = {"time": solution.times}
+    coords: dict[str, object] = {"time": solution.times}
     if solution.nodes is not None:
         coords["factor"] = solution.nodes
     over = tuple(coords)
@@ -33,13 +28,10 @@ def policy_dataset(problem: Problem, solution: Solution) -> xr.Dataset:
     if solution.martingale is not None:
         martingale = solution.martingale[..., :n, :n]
         variables["martingale"] = ((*over, "noise", "state", "state_col"), martingale)
-    return xr.Dataset(
-        variables,
-        coords | labels(state=states, state_col=states, input=problem.dynamics.inputs),
-        attrs={
-            "method": solution.method,
-            "error_estimate": float(solution.error),
-            "format_version": FORMAT_VERSION,
-            "version": __version__,
-        },
+    note = (
+        f"P has an estimated relative error of {solution.error:.1e}, above tol = {tol:.1e}. "
+        "The problem may be close to ill posed, or have coefficients that are not smooth."
     )
+    coords |= problem.dynamics.labels("state", "state_col", "input")
+    attrs = {"method": solution.method, "error_estimate": float(solution.error)}
+    return result(variables, coords, attrs, [None if solution.error <= tol else note])

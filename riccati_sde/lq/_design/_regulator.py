@@ -1,24 +1,25 @@
 """The infinite-horizon regulator, by Newton's method on the generalised Riccati equation."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base import Array, warn
 from .._model import Dynamics, IllPosedError, Plant, Problem, Terms
 from .._riccati import (
     Lyapunov,
-    balancing_scale,
     convexity,
     is_semidefinite,
     residual_and_gain,
+    riccati_scale,
     stabilising_gain,
 )
 
 _MOST_STEPS = 200
 
 
-def lqr(plant: Plant, Q: Any, R: Any, N: Any = None) -> tuple[Array, Array, Array]:
+def lqr(
+    plant: Plant, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None
+) -> tuple[Array, Array, Array]:
     """Return the best gain among those that stabilise the plant in mean square.
 
     The law u = -Kx minimises E[integral of (x'Qx + u'Ru + 2 x'Nu) dt], at the cost x0'S x0::
@@ -53,7 +54,8 @@ def lqr(plant: Plant, Q: Any, R: Any, N: Any = None) -> tuple[Array, Array, Arra
     for name, weight in {"Q": Q, "R": R, "N": N}.items():
         if callable(weight):
             raise TypeError(f"{name} must be constant in lqr; finite_horizon takes functions.")
-    terms, scale = _balanced(Problem(dynamics, Q, R, N, affine=False).at(0.0))
+    terms = Problem(dynamics, Q, R, N, affine=False).at(0.0)
+    terms = terms.rescaled(scale := riccati_scale(terms))
     n = dynamics.n
     if not terms.noise[..., n:].any() and convexity(terms, np.zeros((n, n))) <= 0:
         raise IllPosedError(
@@ -63,18 +65,6 @@ def lqr(plant: Plant, Q: Any, R: Any, N: Any = None) -> tuple[Array, Array, Arra
     P, gain = _newton(terms, stabilising_gain(terms))
     poles = np.linalg.eigvals(terms.closed(gain).drift).astype(complex)
     return gain / scale, P / np.outer(scale, scale), poles
-
-
-def _balanced(terms: Terms) -> tuple[Terms, Array]:
-    """Rescale the states by powers of two, so that their units do not affect the accuracy."""
-    n = len(terms.drift)
-    B, R = terms.drift[:, n:], np.abs(np.diag(terms.weight)[n:])
-    coupling = np.abs(terms.drift[:, :n]) + np.abs(terms.noise[..., :n]).sum(axis=0)
-    scale = balancing_scale(coupling, B / np.where(R > 0, R, 1) @ B.T, terms.weight[:n, :n])
-    both = np.concatenate([scale, np.ones(len(R))])
-    change = both / scale[:, None]
-    weight = terms.weight * np.outer(both, both)
-    return Terms(terms.drift * change, terms.noise * change, weight), scale
 
 
 def _newton(terms: Terms, gain: Array) -> tuple[Array, Array]:

@@ -4,5 +4,3 @@ from ._moments import moments
 from ._python_control import closed_loop, time_response
 from ._simulate import simulate
 from ._stability import mean_square_rate
-
-__all__ = ["closed_loop", "mean_square_rate", "moments", "simulate", "time_response"]

@@ -1,16 +1,31 @@
 """A feedback law, given as a gain or as a policy, that can be evaluated at any (t, y)."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from ..._base import Array, Coefficient, Shaped, as_array, stored_format, takes_factor, warn
+from ..._base import (
+    Array,
+    Coefficient,
+    CoefficientLike,
+    Shaped,
+    Span,
+    as_array,
+    stored_format,
+    takes_factor,
+    warn,
+)
 from .._model import Dynamics, Factor, Regimes, default_labels
 
+Law: TypeAlias = CoefficientLike | xr.Dataset
 
-def constant_gain(K: Any, dynamics: Dynamics) -> Array:
+_SLACK = 1e-9  # of the span, by which a policy's ends may miss it
+_COARSE = 0.02  # Half of a policy's times may miss the rest by this share; all, by far less.
+
+
+def constant_gain(K: CoefficientLike, dynamics: Dynamics) -> Array:
     if callable(K) or isinstance(K, xr.Dataset):
         raise TypeError(
             f"K must be a constant matrix, got {type(K).__name__}. For the gain of a policy at "
@@ -20,7 +35,7 @@ def constant_gain(K: Any, dynamics: Dynamics) -> Array:
 
 
 def as_feedback(
-    law: Any, dynamics: Dynamics, span: tuple[float, float], factor: Factor | Regimes | None = None
+    law: Law, dynamics: Dynamics, span: Span, factor: Factor | Regimes | None = None
 ) -> "Gain | Policy":
     if isinstance(law, xr.Dataset):
         return Policy(law, dynamics, span, factor)
@@ -38,7 +53,7 @@ class Gain:
 
     affine = False
 
-    def __init__(self, K: Any, dynamics: Dynamics) -> None:
+    def __init__(self, K: CoefficientLike, dynamics: Dynamics) -> None:
         if isinstance(K, xr.DataArray) and "time" in K.dims:
             raise TypeError(
                 "K must not have a time dimension: pass the whole policy, not policy.K."
@@ -74,13 +89,13 @@ class Policy:
         self,
         policy: xr.Dataset,
         dynamics: Dynamics,
-        span: tuple[float, float],
+        span: Span,
         factor: Factor | Regimes | None,
     ) -> None:
         _check_layout(policy, dynamics)
         self.nodes = _factor_nodes(policy, factor)
         times = as_array(policy["time"], "the policy's times")
-        slack = 1e-9 * (span[1] - span[0])
+        slack = _SLACK * (span[1] - span[0])
         if len(times) < 2 or times[0] > span[0] + slack or times[-1] < span[1] - slack:
             raise ValueError(
                 f"The policy covers the times {times[0]:g} to {times[-1]:g}, but t_span is "
@@ -160,7 +175,7 @@ def _check_resolution(times: Array, table: Array) -> None:
     guess = CubicSpline(times[known], table[known])(times) if len(known) > 1 else table[0]
     axes = tuple(range(1, table.ndim))
     miss = np.trapezoid(np.abs(guess - table).max(axis=axes), times)
-    if miss > 0.02 * np.trapezoid(np.abs(table).max(axis=axes), times):
+    if miss > _COARSE * np.trapezoid(np.abs(table).max(axis=axes), times):
         warn(
             f"The policy's {len(times)} times are too few to interpolate its gain. Call "
             "finite_horizon with its default times."

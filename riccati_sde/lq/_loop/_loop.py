@@ -1,10 +1,8 @@
 """A plant under feedback, as terms that act on z = (x, 1)."""
 
-from typing import Any
-
-from ..._base import Array
-from .._model import Dynamics, Factor, Plant, Problem, Regimes, Terms, starting_value
-from ._feedback import as_feedback
+from ..._base import Array, CoefficientLike, Span
+from .._model import Dynamics, Factor, Plant, Problem, Regimes, Terms
+from ._feedback import Law, as_feedback
 
 _CACHED_ENTRIES = 1 << 21
 
@@ -15,12 +13,12 @@ class Loop:
     def __init__(
         self,
         plant: Plant,
-        law: Any,
-        span: tuple[float, float],
+        law: Law,
+        span: Span,
         factor: Factor | Regimes | None,
-        *cost: Any,
+        *cost: CoefficientLike,
     ) -> None:
-        dynamics = Dynamics(plant, span[0], starting_value(factor))
+        dynamics = Dynamics(plant, span[0], factor)
         self.problem = Problem(dynamics, *cost, affine=True)
         self.feedback = as_feedback(law, dynamics, span, factor)
         self.constant = self.problem.constant and self.feedback.constant
@@ -42,5 +40,5 @@ class Loop:
     def with_factor(self, t: float, y: Array | None) -> Terms:
         return (self._fixed or self.problem.at(t, y)).closed(self.feedback.at(t, y))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_known": {}}

@@ -1,40 +1,49 @@
 """The exact mean, covariance and expected cost of a closed loop."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import block_diag
+from numpy.typing import ArrayLike
 
-from ..._base import Array, Coefficient, Shaped, __version__, as_array, as_span
-from .._model import EVEN_TIMES, Plant, as_times, labels
+from ..._base import Array, CoefficientLike, Shaped, as_span, result
+from .._model import EVEN_TIMES, Plant, Terms, as_times, quadratic, stacked
 from .._riccati import (
-    DENSE_STATES,
-    Lyapunov,
+    RESOLUTION,
+    STAGES,
+    TINY,
+    MomentResolvent,
     Resolvent,
     Singularity,
-    adaptive_steps,
+    balancing_scale,
+    collocate,
+    diagonal_sizes,
     is_semidefinite,
-    lyapunov_matrix,
+    moment_map,
     pack,
+    state_coupling,
     unpack,
 )
+from ._feedback import Law
 from ._loop import Loop
+
+_TOLERANCE = 1e-9  # inside a step; at its end the error is far smaller
+_CANCELLED = 1e-5  # Where terms cancel, a moment is measured by this share of them.
 
 
 def moments(
     plant: Plant,
-    K_or_policy: Any,
-    x0: Any,
-    t_span: Any,
+    K_or_policy: Law,
+    x0: ArrayLike,
+    t_span: ArrayLike,
     *,
-    covariance: Any = None,
-    times: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
-    terminal: Any = None,
-    reference: Any = None,
+    covariance: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    Q: CoefficientLike = None,
+    R: CoefficientLike = None,
+    N: CoefficientLike = None,
+    terminal: CoefficientLike = None,
+    reference: CoefficientLike = None,
 ) -> xr.Dataset:
     """Return the mean, the covariance and the expected cost under any linear feedback.
 
@@ -70,94 +79,114 @@ def moments(
     n = loop.problem.n
     loop.problem.dynamics.require_order(x0=x0, covariance=covariance)
     mean = Shaped((n,), "state")(x0, "x0")
-    covariance = None if covariance is None else as_array(covariance, "covariance")
-    spread = Coefficient(
-        covariance, "covariance", Shaped((n, n), "state, state", symmetric=True)
-    ).value
+    spread = Shaped((n, n), "state, state", symmetric=True)(
+        0 if covariance is None else covariance, "covariance"
+    )
     if not is_semidefinite(spread):
         raise ValueError(
             "covariance must be positive semidefinite, but has the eigenvalue "
             f"{np.linalg.eigvalsh(spread)[0]:.3g}."
         )
-    table = _integrate(loop, mean, spread, span, np.append(times, span[1]))
-    means, covariances = table[:, :n], unpack(table[:, n:-1], n)
-    states = loop.problem.dynamics.states
-    result = xr.Dataset(
-        {
-            "x_mean": (("time", "state"), means[:-1]),
-            "x_covariance": (("time", "state", "state_col"), covariances[:-1]),
-        },
-        {"time": times} | labels(state=states, state_col=states),
-        attrs={"version": __version__},
-    )
+    means, covariances, cost = integrate_moments(loop, mean, spread, np.append(times, span[1]))
+    variables: dict[str, object] = {
+        "x_mean": (("time", "state"), means[:-1]),
+        "x_covariance": (("time", "state", "state_col"), covariances[:-1]),
+    }
     if loop.problem.has_cost:
-        final = _expected(loop.problem.terminal(span[1]), means[-1], covariances[-1])
-        result["cost"] = table[-1, -1] + final
-    return result
+        final = expected(loop.problem.terminal(span[1]), means[-1], covariances[-1])
+        variables["cost"] = cost + final
+    return result(variables, {"time": times} | loop.problem.dynamics.labels("state", "state_col"))
 
 
-def _expected(weight: Array, mean: Array, covariance: Array) -> float:
-    z = np.append(mean, 1.0)
-    return z @ weight @ z + np.vdot(weight[:-1, :-1], covariance)
+def expected(weight: Array, mean: Array, covariance: Array) -> Array:
+    spread = (weight[..., :-1, :-1] * covariance).sum(axis=(-2, -1))
+    return quadratic(weight, np.insert(mean, mean.shape[-1], 1, axis=-1)) + spread
 
 
-def _integrate(
-    loop: Loop, mean: Array, covariance: Array, span: tuple[float, float], times: Array
-) -> Array:
-    """Return the rows (mean, triangle of the covariance, running cost) at `times`."""
-    n = len(mean)
-
-    def rate(elapsed: float, unknowns: Array) -> Array:
-        drift, noise, weight = loop.at(min(span[0] + elapsed, span[1]))
-        z, V = np.append(unknowns[:n], 1.0), unpack(unknowns[n:-1], n)
-        half, kicks, G = drift[:n, :n] @ V, noise[:, :n] @ z, noise[:, :n, :n]
-        growth = half + half.T + (G @ V @ G.mT).sum(axis=0) + kicks.T @ kicks
-        return np.concatenate([drift[:n] @ z, pack(growth), [_expected(weight, z[:n], V)]])
-
-    def jacobian(elapsed: float, unknowns: Array) -> Array:
-        # The blocks left out only feed forward, so the solver's iteration does without them.
-        drift, noise, _ = loop.at(min(span[0] + elapsed, span[1]))
-        F = drift[:n, :n]
-        return block_diag(F, lyapunov_matrix(F.T, noise[:, :n, :n].mT), 0.0)
-
-    def resolvent(elapsed: float, unknowns: Array) -> Resolvent:
-        drift, noise, _ = loop.at(min(span[0] + elapsed, span[1]))
-        F = drift[:n, :n]
-        operator = Lyapunov(F.T, noise[:, :n, :n].mT)
-
-        def solve(c: float, right: Array) -> Array:
-            first = np.linalg.solve(np.eye(n) - c * F, right[:n])
-            return np.concatenate([first, operator.resolvent(c, right[n:-1]), right[-1:]])
-
-        return solve
-
-    start = np.concatenate([mean, pack(covariance), [0.0]])
-    atol = np.repeat(1e-15 * _sizes(loop, mean, covariance, span), [n, len(start) - n - 1, 1])
-    wanted, reached = times - span[0], 0.0
-    table = np.tile(start, (len(times), 1))
-    options: dict[str, Any] = {"varies": not loop.constant, "rtol": 1e-11, "atol": atol}
-    options |= {"resolvent": resolvent} if n > DENSE_STATES else {"jac": jacobian}
+def integrate_moments(
+    loop: Loop, mean: Array, covariance: Array, times: Array
+) -> tuple[Array, Array, float]:
+    """Return the means and covariances at `times`, and the running cost at the last."""
+    n, wanted, reached = len(mean), times - loop.span[0], 0.0
+    table = np.tile(np.concatenate([mean, pack(covariance), [0.0]]), (len(times), 1))
     try:
-        for solver in adaptive_steps(rate, start, span, **options):
-            passed = (reached < wanted) & (wanted <= solver.t)
-            if passed.any():
-                table[passed] = solver.dense_output()(wanted[passed]).T
-            reached = solver.t
+        for step in collocate(_Moments(loop), table[0].copy(), _TOLERANCE):
+            passed = (reached < wanted) & (wanted <= step.times[-1])
+            table[passed], reached = step.at(wanted[passed]), step.times[-1]
     except Singularity:
         raise ValueError(
-            f"The moments overflow at t = {span[0] + reached:.6g}: the loop is unstable in mean "
-            "square. Shorten t_span, or use a stabilising gain."
+            f"The moments overflow at t = {loop.span[0] + reached:.6g}: the loop is unstable in "
+            "mean square. Shorten t_span, or use a stabilising gain."
         ) from None
-    return table
+    return table[:, :n], unpack(table[:, n:-1], n), table[-1, -1]
 
 
-def _sizes(loop: Loop, mean: Array, covariance: Array, span: tuple[float, float]) -> Array:
-    """Guess the sizes of the mean, the covariance and the cost, in the problem's own units."""
-    samples = [loop.at(t) for t in np.linspace(*span, 1 if loop.constant else 33)]
-    drift, noise, weight = (np.abs(arrays).mean(axis=0) for arrays in zip(*samples, strict=True))
-    duration = 1 / (1 / (span[1] - span[0]) + drift[:, :-1].max())
-    spread = max(np.abs(covariance).max(), noise[..., -1].max(initial=0) ** 2 * duration)
-    reach = max(np.abs(mean).max(), drift[:, -1].max() * duration, np.sqrt(spread)) or 1.0
-    z = np.append(np.full(len(mean), reach), 1.0)
-    spread = max(spread, (noise @ z).max(initial=0) ** 2 * duration)
-    return np.array([reach, spread or 1.0, z @ weight @ z * duration or 1.0])
+class _Moments:
+    """The ODE of the rows (mean, triangle of the covariance, running cost)."""
+
+    stages, shortest = STAGES, RESOLUTION
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self.span, self.varies, self.n = (
+            loop,
+            loop.span,
+            not loop.constant,
+            loop.problem.n,
+        )
+        samples = self._terms(np.linspace(0, self.span[1] - self.span[0], 9))
+        self.scale = balancing_scale(coupling := state_coupling(samples))[:-1]
+        pace = (coupling[:-1, :-1] * self.scale / self.scale[:, None]).max()
+        self._duration = 1 / (pace + 1 / (self.span[1] - self.span[0]))
+        self._typical = Terms(*(np.abs(part).mean(axis=0) for part in samples[:3]))
+
+    def _terms(self, elapsed: Array) -> Terms:
+        times = np.minimum(self.span[0] + elapsed, self.span[1])
+        return stacked([self.loop.at(t) for t in times[: None if self.varies else 1].tolist()])
+
+    def field(self, elapsed: Array) -> Callable[[Array], Array]:
+        n, terms = self.n, self._terms(elapsed)
+        forward = _homogeneous(terms).adjoint()
+
+        def rates(rows: Array) -> Array:
+            z, V = np.insert(rows[:, :n], n, 1, axis=1)[..., None], unpack(rows[:, n:-1], n)
+            kicks = (terms.noise[..., :n, :] @ z[:, None])[..., 0]
+            growth = pack(moment_map(forward, V) + kicks.mT @ kicks)
+            cost = expected(terms.weight, rows[:, :n], V)
+            return np.column_stack([(terms.drift @ z)[:, :n, 0], growth, cost])
+
+        return rates
+
+    def linearised(self, elapsed: float, unknowns: Array) -> Resolvent:
+        """The blocks left out only feed forward, so Newton's method does without them."""
+        n, terms = self.n, _homogeneous(self.loop.at(min(self.span[0] + elapsed, self.span[1])))
+        second = MomentResolvent(terms.adjoint(), 1 / self.scale)
+
+        def resolvent(shifts: Array) -> Callable[[Array], Array]:
+            first, solve = (
+                np.linalg.inv(shifts[:, None, None] * np.eye(n) - terms.drift),
+                second(shifts),
+            )
+            return lambda right: np.column_stack(
+                [
+                    (first[: len(right)] @ right[:, :n, None])[..., 0],
+                    solve(right[:, n:-1]),
+                    right[:, -1] / shifts[: len(right)],
+                ]
+            )
+
+        return resolvent
+
+    def sizes(self, rows: Array) -> Array:
+        n, largest, (drift, noise, weight, *_) = self.n, np.abs(rows).max(axis=0), self._typical
+        mean, z, duration = largest[:n], np.append(largest[:n], 1), self._duration
+        least = np.square(_CANCELLED * noise[:, :n] @ z).sum(axis=0) * duration
+        spread = np.sqrt(diagonal_sizes(unpack(largest[n:-1], n), 1 / self.scale, least))
+        mean = mean + _CANCELLED * (
+            self.scale * (mean / self.scale).max() + drift[:n, n] * duration
+        )
+        cost = largest[-1] + _CANCELLED * (z @ weight @ z) * duration
+        return np.concatenate([mean, pack(np.outer(spread, spread)), [cost]]) + TINY
+
+
+def _homogeneous(terms: Terms) -> Terms:
+    return Terms(*(part[..., :-1, :-1] for part in terms[:3]))

@@ -1,9 +1,10 @@
 """Results as python-control's own objects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._base import as_count
 from .._model import Dynamics, Plant
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     import control
 
 
-def closed_loop(plant: Plant, K: Any) -> "control.StateSpace":
+def closed_loop(plant: Plant, K: ArrayLike) -> "control.StateSpace":
     """Return the mean dynamics under u = -Kx + v, as a `control.StateSpace`.
 
     That is dx/dt = (A - BK)x + Bv, without the noise and the known drift. The inputs v are

@@ -181,7 +181,7 @@ def _fastest_mode(loop: Loop, likely: Array | None) -> tuple[float, float]:
     """Return its rate at any of the `likely` factors, and the steps that resolve it."""
     rate = 0.0
     for t in np.linspace(*loop.span, 1 if loop.constant else 17).tolist():
-        drift, noise, _ = loop.with_factor(t, likely)
+        drift, noise, *_ = loop.with_factor(t, likely)
         rates = np.abs(np.linalg.eigvals(drift)).max(axis=-1)
         rates += np.square(np.abs(np.linalg.eigvals(noise)).max(axis=-1)).sum(axis=-1) / 2
         rate = max(rate, np.max(rates))

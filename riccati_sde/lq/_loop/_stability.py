@@ -1,19 +1,18 @@
 """The growth rate of the second moment."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
-from scipy.linalg import matrix_balance
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from ..._base import warn
 from .._model import Dynamics, Plant, Problem
-from .._riccati import DENSE_STATES, Lyapunov, lyapunov_matrix
+from .._riccati import DENSE_STATES, Lyapunov, balancing_scale, map_matrix, state_coupling
 from ._feedback import constant_gain
 
 
-def mean_square_rate(plant: Plant, K: Any = None) -> float:
+def mean_square_rate(plant: Plant, K: ArrayLike | None = None) -> float:
     """Return the exponential growth rate of E|x|^2 under u = -Kx; negative means stable.
 
     It is the largest eigenvalue of X -> F'X + XF + sum G_i'X G_i, where F = A - BK and
@@ -27,15 +26,13 @@ def mean_square_rate(plant: Plant, K: Any = None) -> float:
         None is the open loop.
     """
     dynamics = Dynamics.constant(plant, "mean_square_rate")
-    A, noises, _ = Problem(dynamics, affine=False).at(0.0).closed(constant_gain(K, dynamics))
-    coupling = np.abs(A) + np.abs(noises).sum(axis=0)
-    scale = matrix_balance(coupling, permute=False, separate=True)[1][0]
-    A, noises = A * scale / scale[:, None], noises * scale / scale[:, None]
-    operator = Lyapunov(A, noises)
+    loop = Problem(dynamics, affine=False).at(0.0).closed(constant_gain(K, dynamics))
+    loop = loop.rescaled(balancing_scale(state_coupling(loop)))
+    operator = Lyapunov(loop.drift, loop.noise)
     if not len(operator.noises):
         return operator.quiet_rate
-    if len(A) <= DENSE_STATES:
-        return float(np.linalg.eigvals(lyapunov_matrix(A, noises)).real.max())
+    if dynamics.n <= DENSE_STATES:
+        return float(np.linalg.eigvals(map_matrix(loop)).real.max())
     return _search(operator)
 
 

@@ -1,12 +1,12 @@
 """What makes coefficients random: a diffusion, or a Markov chain of regimes."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base import (
     Array,
     Coefficient,
+    CoefficientLike,
     Shaped,
     as_array,
     as_count,
@@ -15,6 +15,8 @@ from ..._base import (
     call,
     takes_factor,
 )
+
+_ROW_ROUNDING = 1e-6  # Rates may have been summed in single precision.
 
 
 class Factor:
@@ -36,7 +38,14 @@ class Factor:
         Further starting values that the policy must serve.
     """
 
-    def __init__(self, drift: Any, diffusion: Any, start: Any, *, cover: Any = None) -> None:
+    def __init__(
+        self,
+        drift: CoefficientLike,
+        diffusion: CoefficientLike,
+        start: float,
+        *,
+        cover: ArrayLike | None = None,
+    ) -> None:
         for name, value in {"drift": drift, "diffusion": diffusion}.items():
             if callable(value) and not takes_factor(value):
                 raise TypeError(f"{name} must be a constant or a function of two arguments (t, y).")
@@ -62,12 +71,12 @@ class Regimes:
         The regime at the start of the horizon.
     """
 
-    def __init__(self, generator: Any, start: Any = 0) -> None:
+    def __init__(self, generator: ArrayLike, start: int = 0) -> None:
         rates = as_matrix(generator, "generator")
         if rates.shape[0] != rates.shape[1]:
             raise ValueError(f"generator must be square, got shape {rates.shape}.")
         switches = rates - np.diag(np.diag(rates))
-        if switches.min() < 0 or (np.abs(rates.sum(1)) > 1e-6 * switches.sum(1)).any():
+        if switches.min() < 0 or (np.abs(rates.sum(1)) > _ROW_ROUNDING * switches.sum(1)).any():
             raise ValueError(
                 "generator must hold switching rates: none negative off the diagonal, and each "
                 f"row summing to zero. Its rows sum to {rates.sum(1)}, and its least rate is "
@@ -107,7 +116,7 @@ class Motion:
         return self.drift.uses_time(y) or self.diffusion.uses_time(y)
 
 
-def starting_value(factor: Any) -> Any:
+def starting_value(factor: object) -> float | None:
     """Check a `factor` argument, and return its start as user functions will receive it."""
     if factor is None:
         return None

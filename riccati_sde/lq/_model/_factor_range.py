@@ -5,8 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from ..._base import Array, call
+from ..._base import Array, Span, call
 from ._factor import Motion
+
+REST_MARGIN = 1e-2  # of the factor's size; a grid needs room where the factor does not move
+_NEAREST = 1e-12  # Pace is sampled up to this share of a side from its ends, where it may vanish.
+_DRIFT_PACE, _LEAST_PACE = 0.05, 1e-3  # shares of the drift, and of the pace at the start
+_MOST_STEPS, _FARTHEST = 5000, 1e60  # of a march; beyond them the factor explodes
+_LONGEST, _AT_A_JUMP, _FIRST = 1 / 40, 1e-3, 2.5e-5  # steps, as shares of the whole way
+_SHORTEST = 1e-11  # of the way so far; a march that needs a shorter step is blocked
+_GENTLE = 0.7  # A step that keeps this share of the variance cannot have jumped a zero.
+_NO_VARIANCE, _NO_DRIFT = 1e-4, 1e-6  # shares of their values at the start that count as zero
+_AT_WALL = 1e-9  # A wall is located to this share of its distance,
+_HAIR = 1e-8  # and coefficients are read this far inside it.
 
 
 class Edge(NamedTuple):
@@ -19,7 +30,7 @@ class Edge(NamedTuple):
 class FactorRange:
     """Explores the factor's coefficients, taking the worst case over the horizon."""
 
-    def __init__(self, motion: Motion, span: tuple[float, float]) -> None:
+    def __init__(self, motion: Motion, span: Span) -> None:
         self.motion, self.length = motion, span[1] - span[0]
         self.times = np.linspace(*span, 17 if motion.uses_time(np.array(motion.cover)) else 1)
         for t in self.times:
@@ -33,16 +44,16 @@ class FactorRange:
     def grid(self, low: float, high: float, intervals: int) -> Array:
         """Return nodes that include the start, spaced in proportion to the factor's local pace."""
         start = self.motion.start
-        fractions = np.geomspace(1e-12, 0.5, 200)
+        fractions = np.geomspace(_NEAREST, 0.5, 200)
         fractions = np.concatenate([[0], fractions, 1 - fractions[-2::-1], [1]])
         sides = [np.unique(a + (b - a) * fractions) for a, b in [(low, start), (start, high)]]
         y = np.clip(np.concatenate(sides), low, high)
         drift, diffusion = zip(*(self.motion.at(t, y) for t in self.times), strict=True)
         spread = np.linalg.norm(diffusion, axis=-1).max(axis=0) * np.sqrt(self.length)
-        pace = np.hypot(spread, 0.05 * self.length * np.abs(drift).max(axis=0))
-        pace = np.hypot(pace, (1e-3 if spread.any() else 1) * pace[len(sides[0])])
+        pace = np.hypot(spread, _DRIFT_PACE * self.length * np.abs(drift).max(axis=0))
+        pace = np.hypot(pace, (_LEAST_PACE if spread.any() else 1) * pace[len(sides[0])])
         if pace.min() == 0:
-            pace += 1e-3 * pace.max() or 1.0
+            pace += _LEAST_PACE * pace.max() or 1.0
         position = cumulative_trapezoid(1 / pace, y, initial=0)
         middle = position[len(sides[0])]
         below = int(np.clip(round(intervals * middle / position[-1]), 1, intervals - 1))
@@ -54,9 +65,7 @@ class FactorRange:
     def _local(self, y: float, direction: int) -> tuple[float, float]:
         """Return the outward drift and the variance rate; NaN outside the factor's domain."""
         motion, point = self.motion, np.float64(y)
-        drift, diffusion = (
-            c.value if c.function is None else c.function for c in (motion.drift, motion.diffusion)
-        )
+        drift, diffusion = motion.drift.given, motion.diffusion.given
         try:
             with np.errstate(all="ignore"):
                 outward = np.max(
@@ -82,22 +91,22 @@ class FactorRange:
         drift, variance = self._local(y, direction)
         if variance == 0 and drift <= 0:
             return self._at_rest(y, direction)
-        for _ in range(5000):
+        for _ in range(_MOST_STEPS):
             speed = np.sqrt(drift**2 + deviations**2 * variance / self.length)
             rate = 1 / self.length
             if drift < 0:
                 rate = max(rate, (speed - drift) ** 2 / (variance * deviations**2))
-            step = min(speed / rate / 40, 2 * step or speed / rate / 4e4)
+            step = min(_LONGEST * speed / rate, 2 * step or _FIRST * speed / rate)
             while True:
                 ahead = self._local(y + direction * step, direction)
                 # Against the drift, never jump a point where the diffusion vanishes.
-                gentle = ahead[0] > 0 or 0.7 * variance <= ahead[1]
+                gentle = ahead[0] > 0 or _GENTLE * variance <= ahead[1]
                 if np.isfinite(ahead[1]) and gentle and abs(ahead[0] - drift) <= speed / 2:
                     break
-                if step < 1e-3 * speed / rate and np.isfinite(ahead[1]) and gentle:
+                if step < _AT_A_JUMP * speed / rate and np.isfinite(ahead[1]) and gentle:
                     break  # The drift jumps here.
                 step /= 2
-                if step <= 1e-11 * abs(y - self.motion.start) or y + direction * step == y:
+                if step <= _SHORTEST * abs(y - self.motion.start) or y + direction * step == y:
                     return self._blocked(y, direction, ahead)
             drift, variance = ahead
             # The faster end of the step sets its duration, so that the range errs on the wide side.
@@ -105,7 +114,7 @@ class FactorRange:
             y, spent = y + direction * step, spent + step * rate / speed
             if spent >= 1 or (variance == 0 and drift <= 0):
                 return self._wall_near(y, direction) or Edge(y)
-            if abs(y) > 1e60:
+            if abs(y) > _FARTHEST:
                 break
         if abs(y) < abs(edge.value):
             return Edge(y)
@@ -116,7 +125,7 @@ class FactorRange:
 
     def _at_rest(self, y: float, direction: int) -> Edge:
         """The factor cannot pass y; a margin is added unless nothing is defined beyond it."""
-        margin = 1e-2 * (abs(self._local(y, -direction)[0]) * self.length or abs(y) or 1.0)
+        margin = REST_MARGIN * (abs(self._local(y, -direction)[0]) * self.length or abs(y) or 1.0)
         beyond, behind = (self._local(y + k * direction * margin, direction)[1] for k in (1, -1))
         return Edge(y + direction * margin) if beyond == behind == 0 else Edge(y, True)
 
@@ -125,11 +134,11 @@ class FactorRange:
         at_start = self._local(self.motion.start, direction)
         if np.isfinite(ahead[1]):
             wall = self._wall_near(y, direction)
-            if wall or variance <= 1e-4 * at_start[1]:
+            if wall or variance <= _NO_VARIANCE * at_start[1]:
                 return wall or Edge(y)
             # The diffusion drops here, but does not vanish.
-            return self._march(Edge(y + direction * 1e-9 * (abs(y) or 1)), direction, 6.0)
-        if variance <= 1e-4 * at_start[1] and drift <= 1e-6 * abs(at_start[0]):
+            return self._march(Edge(y + direction * _AT_WALL * (abs(y) or 1)), direction, 6.0)
+        if variance <= _NO_VARIANCE * at_start[1] and drift <= _NO_DRIFT * abs(at_start[0]):
             return self._wall_near(y, direction) or Edge(y)
         raise ValueError(
             f"The factor can reach y = {y:.6g}, beyond which its drift or diffusion is not "
@@ -141,7 +150,7 @@ class FactorRange:
         distance = abs(y - self.motion.start)
         if distance == 0:
             return None
-        behind = y - direction * 1e-4 * distance
+        behind = y - direction * _NO_VARIANCE * distance
         first = variance = self._local(y, direction)[1]
         before = self._local(behind, direction)[1]
         for _ in range(12):
@@ -150,7 +159,9 @@ class FactorRange:
             gap = variance * abs(y - behind) / (before - variance)
             if gap > 0.25 * distance:
                 return None
-            if gap < 1e-9 * distance and (variance < 1e-3 * first or first == variance):
+            if gap < _AT_WALL * distance and (
+                variance < 10 * _NO_VARIANCE * first or first == variance
+            ):
                 wall = y + direction * gap
                 digits = 8 - int(np.floor(np.log10(distance)))
                 return Edge(round(wall, digits) + 0.0, True)
@@ -166,6 +177,6 @@ def inside(y: Array, edges: tuple[Edge, Edge], scale: float) -> Array:
     On a square-root boundary R + sum D'PD can vanish although the gain has a limit.
     """
     low, high = (
-        edge.value + k * edge.wall * 1e-8 * scale for edge, k in zip(edges, (1, -1), strict=True)
+        edge.value + k * edge.wall * _HAIR * scale for edge, k in zip(edges, (1, -1), strict=True)
     )
     return np.clip(y, low, high)

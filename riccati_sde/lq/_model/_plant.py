@@ -2,12 +2,28 @@
 
 from collections.abc import Sequence
 from sys import modules
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from ..._base import Array, Coefficient, Shaped, as_array, as_labels, as_matrix, call
+from ..._base import (
+    Array,
+    Coefficient,
+    CoefficientLike,
+    Shaped,
+    as_array,
+    as_labels,
+    as_matrix,
+    call,
+)
+from ._factor import Factor, Regimes, starting_value
+
+if TYPE_CHECKING:
+    import control
+
+# One entry for each Wiener process; a lone entry stands for a list of one.
+Noises: TypeAlias = Sequence[CoefficientLike] | CoefficientLike
 
 
 class Plant:
@@ -39,13 +55,13 @@ class Plant:
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
+        A: CoefficientLike,
+        B: CoefficientLike,
         *,
-        state_noise: Any = (),
-        control_noise: Any = (),
-        additive_noise: Any = (),
-        drift_offset: Any = None,
+        state_noise: Noises = (),
+        control_noise: Noises = (),
+        additive_noise: Noises = (),
+        drift_offset: CoefficientLike = None,
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
     ) -> None:
@@ -67,12 +83,12 @@ class Plant:
     @classmethod
     def from_control(
         cls,
-        sys: Any,
+        sys: "control.StateSpace",
         *,
-        state_noise: Any = (),
-        control_noise: Any = (),
-        additive_noise: Any = (),
-        drift_offset: Any = None,
+        state_noise: Noises = (),
+        control_noise: Noises = (),
+        additive_noise: Noises = (),
+        drift_offset: CoefficientLike = None,
     ) -> "Plant":
         """Add noise to a continuous-time `control.StateSpace`, and keep its labels.
 
@@ -109,10 +125,13 @@ class Plant:
 
 
 class Dynamics:
-    """The coefficients of a plant, with the sizes that A and B have at the point (t, y)."""
+    """The coefficients of a plant, with the sizes that A and B have at t and the factor's start."""
 
-    def __init__(self, plant: Plant, t: float = 0.0, y: Any = None) -> None:
-        plant = _as_plant(plant)
+    def __init__(
+        self, plant: Plant, t: float = 0.0, factor: Factor | Regimes | None = None
+    ) -> None:
+        plant, y = _as_plant(plant), starting_value(factor)
+        self.chain = factor.generator if isinstance(factor, Regimes) else None
         n = len(as_matrix(call(plant.A, "A", t, y), "A"))
         B = as_array(call(plant.B, "B", t, y), "B")
         m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
@@ -150,13 +169,18 @@ class Dynamics:
         for name, axis in plant._axes:
             self._require_axis(name, axis)
 
-    def require_order(self, **values: Any) -> None:
+    def labels(self, *dimensions: str) -> dict[str, Array]:
+        """Return the coordinates of a result along these dimensions."""
+        names = {"state": self.states, "input": self.inputs}
+        return {name: as_labels(names[name.removesuffix("_col")]) for name in dimensions}
+
+    def require_order(self, **values: object) -> None:
         """Refuse tables that carry the plant's labels in another order; entries go by position."""
         for name, value in values.items():
             for axis in _axes(value):
                 self._require_axis(name, axis)
 
-    def _require_axis(self, name: str, axis: list[Any]) -> None:
+    def _require_axis(self, name: str, axis: list[object]) -> None:
         for ours in (self.states, self.inputs):
             if axis != ours and set(axis) == set(ours):
                 raise ValueError(
@@ -178,21 +202,20 @@ class Dynamics:
         )
 
 
-def _axes(value: Any) -> list[list[Any]]:
+def _axes(value: object) -> list[list[object]]:
     """Return the labels along each axis of a table, or of the tables in a list."""
     if isinstance(value, list | tuple):
         return [axis for entry in value for axis in _axes(entry)]
-    is_array = isinstance(value, xr.DataArray)
-    axes = value.indexes.values() if is_array else getattr(value, "axes", ())
+    axes = value.indexes.values() if isinstance(value, xr.DataArray) else getattr(value, "axes", ())
     return [list(axis) for axis in axes]
 
 
-def _is_system(value: Any) -> bool:
+def _is_system(value: object) -> bool:
     # Nothing can be one of python-control's objects unless it has been imported.
     return isinstance(value, getattr(modules.get("control"), "InputOutputSystem", ()))
 
 
-def _as_plant(plant: Any) -> Plant:
+def _as_plant(plant: object) -> Plant:
     if _is_system(plant):
         return Plant.from_control(plant)
     if not isinstance(plant, Plant):
@@ -203,7 +226,7 @@ def _as_plant(plant: Any) -> Plant:
     return plant
 
 
-def _copied(value: Any, name: str) -> Any:
+def _copied(value: object, name: str) -> Any:
     if value is None or callable(value):
         return value
     if isinstance(value, list | tuple):
@@ -211,7 +234,7 @@ def _copied(value: Any, name: str) -> Any:
     return as_array(value, name)
 
 
-def _entries(value: Any, name: str, shape: tuple[int, ...]) -> list[Any]:
+def _entries(value: Any, name: str, shape: tuple[int, ...]) -> list[CoefficientLike]:
     """Split a noise argument into one entry for each Wiener process."""
     if value is None:
         return []
@@ -224,7 +247,11 @@ def _entries(value: Any, name: str, shape: tuple[int, ...]) -> list[Any]:
     if array.size == 0:
         return []
     column = len(shape) == 1 or shape[1] == 1
-    if array.ndim == 0 or array.shape == shape or (column and array.shape in _as_column(shape)):
+    if (
+        array.ndim == 0
+        or array.shape == shape
+        or (column and array.shape in (shape[:1], (shape[0], 1)))
+    ):
         return [array]
     if array.ndim == 2 and len(shape) == 2 and 1 not in shape:
         return [array]
@@ -235,10 +262,6 @@ def _entries(value: Any, name: str, shape: tuple[int, ...]) -> list[Any]:
             f"{array.shape}. For G dW, with a column for each noise, pass list(G.T)."
         )
     return list(array)
-
-
-def _as_column(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
-    return [(shape[0],), (shape[0], 1)]
 
 
 def default_labels(letter: str, count: int) -> list[str]:
@@ -254,7 +277,3 @@ def _labels(labels: Sequence[str] | None, name: str, letter: str, count: int) ->
     if not len(labels) == len(set(labels)) == count:
         raise ValueError(f"{name} must be {count} different labels, got {labels}.")
     return labels
-
-
-def labels(**names: list[str]) -> dict[str, Array]:
-    return {dimension: as_labels(values) for dimension, values in names.items()}

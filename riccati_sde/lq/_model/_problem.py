@@ -4,28 +4,51 @@ The state is z = x, or z = (x, 1) where there is a known drift, additive noise o
 The constant last entry turns those affine terms into ordinary linear ones.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array, Coefficient, Shaped
+from ..._base import Array, Coefficient, CoefficientLike, Shaped
 from ._plant import Dynamics
 
 
 class Terms(NamedTuple):
-    """dz = drift (z, u) dt + sum_i noise_i (z, u) dW_i, at a cost rate (z, u)' weight (z, u)."""
+    """dz = drift (z, u) dt + sum_i noise_i (z, u) dW_i, at a cost rate (z, u)' weight (z, u).
+
+    With a `chain`, the generator of `Regimes`, the last of the leading axes is the regime.
+    """
 
     drift: Array
     noise: Array
     weight: Array
+    chain: Array | None = None
 
     def closed(self, gain: Array) -> "Terms":
         """Return the terms that act on z alone when u = -gain z."""
         inputs, size = gain.shape[-2:]
         loop = np.empty((*gain.shape[:-2], size + inputs, size))
         loop[..., :size, :], loop[..., size:, :] = np.eye(size), -gain
-        weight = loop.mT @ self.weight @ loop
-        return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], symmetric(weight))
+        weight = symmetric(loop.mT @ self.weight @ loop)
+        return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], weight, *self[3:])
+
+    def rescaled(self, scale: Array) -> "Terms":
+        """Return the terms for the state z / scale."""
+        both = np.ones(self.drift.shape[-1])
+        both[: len(scale)] = scale
+        change, weight = both / scale[:, None], self.weight * both * both[:, None]
+        return Terms(self.drift * change, self.noise * change, weight, *self[3:])
+
+    def adjoint(self) -> "Terms":
+        """Return the closed loop whose map takes E zz' forward, where this one takes costs back."""
+        chain = None if self.chain is None else self.chain.T
+        return self._replace(drift=self.drift.mT, noise=self.noise.mT, chain=chain)
+
+
+def stacked(terms: Sequence[Terms]) -> Terms:
+    """Join terms along a new first axis."""
+    drift, noise, weight = (np.array([each[k] for each in terms]) for k in range(3))
+    return terms[0]._replace(drift=drift, noise=noise, weight=weight)
 
 
 class Problem:
@@ -34,11 +57,11 @@ class Problem:
     def __init__(
         self,
         dynamics: Dynamics,
-        Q: Any = None,
-        R: Any = None,
-        N: Any = None,
-        terminal: Any = None,
-        reference: Any = None,
+        Q: CoefficientLike = None,
+        R: CoefficientLike = None,
+        N: CoefficientLike = None,
+        terminal: CoefficientLike = None,
+        reference: CoefficientLike = None,
         *,
         affine: bool | None = None,
     ) -> None:
@@ -59,7 +82,12 @@ class Problem:
 
     def at(self, t: float, y: Array | None = None) -> Terms:
         rows = self.rows(t, y)
-        return Terms(rows[..., 0, :, :], rows[..., 1:, :, :], self.weight(t, y))
+        return Terms(
+            rows[..., 0, :, :], rows[..., 1:, :, :], self.weight(t, y), self.dynamics.chain
+        )
+
+    def over(self, times: Array, y: Array | None = None) -> Terms:
+        return stacked([self.at(t, y) for t in times.tolist()])
 
     def rows(self, t: float, y: Array | None) -> Array:
         """Return the drift and the noises in one stack."""

@@ -1,19 +1,19 @@
 """The times at which a result is reported."""
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..._base import Array, as_array
+from ..._base import Array, Span, as_array
 
 EVEN_TIMES = 101
-_MOST_TIMES = 4000
+_MOST_TIMES = 4000  # Bisection stops beyond this, which bounds the size of a policy.
+_SHORTEST, _LEAST_ULPS = 1e-9, 1e3  # An interval stays well above rounding, in the span and in t.
+_SMALL_COLUMN = 1e-6  # A column of the gain below this share of the largest may be rounding.
 
 
-def as_times(value: Any, span: tuple[float, float]) -> Array:
+def as_times(value: object, span: Span) -> Array:
     """Return increasing times within `span`; those that miss an end by rounding are moved to it."""
     times = np.atleast_1d(as_array(value, "times"))
     if times.ndim != 1 or times.size == 0 or (np.diff(times) <= 0).any():
@@ -31,23 +31,22 @@ def as_times(value: Any, span: tuple[float, float]) -> Array:
     return times
 
 
-def resolve_times(
-    gain: Callable[[float], Array], span: tuple[float, float], accuracy: float
-) -> Array:
+def resolve_times(gain: Callable[[Array], Array], span: Span, accuracy: float) -> Array:
     """Return even times, bisected wherever a cubic spline through them would miss the gain."""
-    gain = cache(gain)
     times = np.linspace(*span, EVEN_TIMES)
-    shortest = max(1e-9 * (span[1] - span[0]), 1e3 * np.spacing(np.abs(span).max()))
-    # Each column is measured on its own, since states and the feedforward have their own units.
-    even = np.abs([gain(t) for t in times]).max(axis=-2, keepdims=True)
-    floor = np.maximum(even.mean(axis=0), 1e-6 * np.median(even.max(axis=-1))) + 1e-300
+    table = gain(times)
+    shortest = max(_SHORTEST * (span[1] - span[0]), _LEAST_ULPS * np.spacing(np.abs(span).max()))
+    # Each column is measured on its own, since states and the feedforward have their own sizes.
+    even = np.abs(table).max(axis=-2, keepdims=True)
+    floor = np.maximum(even.mean(axis=0), _SMALL_COLUMN * np.median(even.max(axis=-1)))
     while len(times) < _MOST_TIMES:
         middles = (times[:-1] + times[1:]) / 2
-        exact = np.array([gain(t) for t in middles])
-        miss = np.abs(CubicSpline(times, [gain(t) for t in times])(middles) - exact)
+        exact = gain(middles)
+        miss = np.abs(CubicSpline(times, table)(middles) - exact)
         rough = (miss > accuracy * np.maximum(np.abs(exact), floor)).reshape(len(middles), -1)
-        split = rough.any(axis=1) & (np.diff(times) > shortest)
-        if not split.any():
+        split = np.flatnonzero(rough.any(axis=1) & (np.diff(times) > shortest))
+        if not len(split):
             break
-        times = np.union1d(times, middles[split])
+        times = np.insert(times, split + 1, middles[split])
+        table = np.insert(table, split + 1, exact[split], axis=0)
     return times

@@ -1,21 +1,26 @@
-"""Riccati equations that do not lift, integrated from the end by an adaptive stiff solver."""
+"""Riccati equations that do not lift, integrated from the end."""
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import OdeSolution
-from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
-from ..._base import Array
+from ..._base import Array, Span
 from .._model import IllPosedError, Problem, Terms, resolve_times
-from ._adaptive import Resolvent, Singularity, adaptive_steps
-from ._lyapunov import DENSE_STATES, Lyapunov
-from ._map import convexity, hamiltonian, lyapunov_matrix, minimise, pack, unpack
+from ._collocation import RESOLUTION, STAGES, Resolvent, Singularity, Step, collocate, interpolate
+from ._map import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
+from ._resolvent import MomentResolvent
+from ._units import TINY, diagonal_sizes, riccati_scale, state_coupling
 
-_LEAST_RTOL = 3e-14
+SPLINE_ACCURACY = 1e-6  # of the gain between a policy's times; the cost errs by its square
+_LEAST_TOLERANCE = 1e-13  # Below this, a step's error is rounding.
+PASSING_ZERO = 1e-2  # Where P passes through zero, this share of its usual size is the measure.
+_CANCELLED = 1e-5  # A cross weight may cancel Q, and P is then measured by this share of Q.
+# Why an integration broke down: R has shrunk by this much, P is about to underflow or to
+# overflow, or R + sum D'PD is this near to singular.
+_VANISHED, _COLLAPSED, _OVERFLOWED, _FLAT = 1e-8, 1e-100, 1e140, 1e-4
+_ENTRIES_AT_ONCE = 1 << 18  # of the matrices at the reported times
 
 
 class Solution(NamedTuple):
@@ -33,206 +38,158 @@ class Solution(NamedTuple):
 class System:
     """The Riccati equation as an ODE in the time to go; with regimes, one for each, coupled."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        span: tuple[float, float],
-        nodes: Array | None = None,
-        generator: Array | None = None,
-    ) -> None:
-        self.problem, self.span, self.nodes, self.generator = problem, span, nodes, generator
-        self.varies = any(c.uses_time(nodes) for c in problem.coefficients)
-        self._terms = lru_cache(maxsize=2)(lambda t: problem.at(t, nodes))
-        self.terminal = problem.terminal(span[1], nodes)
+    stages, shortest = STAGES, RESOLUTION
 
-    def terms(self, t: float) -> Terms:
-        return self._terms(t if self.varies else self.span[1])
+    def __init__(self, problem: Problem, span: Span, nodes: Array | None = None) -> None:
+        self.problem, self.span, self.nodes = problem, span, nodes
+        self.varies = any(c.uses_time(nodes) for c in problem.coefficients)
+        self._fixed = None if self.varies else problem.at(span[1], nodes)
+        self.terminal = problem.terminal(span[1], nodes)
+        self.samples = self.terms(np.linspace(*span, 9))
+        n, size, length = problem.n, problem.size, span[1] - span[0]
+        final = np.abs(self.terminal).reshape(-1, size, size).max(axis=0)
+        self.scale = scale = riccati_scale(self.samples, final / length)
+        pace = 1 / length + (state_coupling(self.samples) * scale / scale[:, None])[:n, :n].max()
+        Q = np.abs(self.samples.weight.diagonal(0, -2, -1)[..., :size]).reshape(-1, size).max(0)
+        self._least = _CANCELLED * Q / pace * (not problem.N.zero)
+
+    def time(self, to_go: Array | float) -> Array:
+        return np.maximum(self.span[1] - to_go, self.span[0])
+
+    def terms(self, times: Array) -> Terms:
+        """Return the terms, with a leading axis over the times if they vary."""
+        return self._fixed or self.problem.over(times, self.nodes)
 
     def start(self) -> Array:
         return pack(self.terminal).ravel()
 
-    def absolute_tolerance(self, scale: Array) -> Array:
-        """Spread the typical diagonal of P over the unknowns."""
-        root = np.sqrt(scale)
-        return pack(np.broadcast_to(np.outer(root, root), self.terminal.shape)).ravel()
+    def matrices(self, rows: Array) -> Array:
+        return unpack(rows.reshape(len(rows), *self.terminal.shape[:-2], -1), self.problem.size)
 
-    def matrices(self, unknowns: Array) -> Array:
-        return unpack(unknowns.reshape(*self.terminal.shape[:-2], -1), self.problem.size)
+    def rate_and_gain(self, times: Array) -> Callable[[Array], tuple[Array, Array]]:
+        terms = self.terms(times)
 
-    def rate_and_gain(self, t: float, unknowns: Array) -> tuple[Array, Array]:
-        P = self.matrices(unknowns)
-        rate, gain = minimise(hamiltonian(self.terms(t), P), self.problem.size)
-        rate = pack(rate)
-        if self.generator is not None:
-            rate += self.generator @ pack(P)
-        return rate.ravel(), gain
+        def evaluate(rows: Array) -> tuple[Array, Array]:
+            rate, gain = minimise(hamiltonian(terms, self.matrices(rows)), self.problem.size)
+            return pack(rate).reshape(rows.shape), gain
 
-    def convexity(self, t: float, unknowns: Array) -> Array:
-        return convexity(self.terms(t), self.matrices(unknowns))
+        return evaluate
 
-    def solver_options(self) -> dict[str, Any]:
-        n, is_large = self.problem.n, self.problem.size > DENSE_STATES
-        options: dict[str, Any]
-        options = {"resolvent": self._resolvent} if is_large else {"jac": self._jacobian}
-        # Where only P keeps R + sum D'PD definite, P must stay accurate however small it gets.
-        if convexity(self.terms(self.span[1]), 0 * self.terminal).min() <= 0:
-            quadratic = np.zeros(self.terminal.shape, bool)
-            quadratic[..., :n, :n] = True
-            options["decaying"] = pack(quadratic).ravel()
-        return options
+    def field(self, elapsed: Array) -> Callable[[Array], Array]:
+        evaluate = self.rate_and_gain(self.time(elapsed))
+        return lambda rows: evaluate(rows)[0]
 
-    def time(self, to_go: float) -> float:
-        return max(self.span[1] - to_go, self.span[0])
+    def linearised(self, elapsed: float, unknowns: Array) -> Resolvent:
+        """The derivative of the Riccati map is the moment map of the closed loop."""
+        terms = self._fixed or self.problem.at(float(self.time(elapsed)), self.nodes)
+        gain = minimise(hamiltonian(terms, self.matrices(unknowns[None])[0]), self.problem.size)[1]
+        return MomentResolvent(terms.closed(gain), self.scale)
 
-    def _loops(self, to_go: float, unknowns: Array) -> list[tuple[Array, Array]]:
-        """Return each regime's closed loop, whose Lyapunov operator is the map's derivative."""
-        t = self.time(to_go)
-        drift, noise, _ = self.terms(t).closed(self.rate_and_gain(t, unknowns)[1])
-        return [(drift, noise)] if self.nodes is None else list(zip(drift, noise, strict=True))
+    def sizes(self, rows: Array) -> Array:
+        return pack(self._entry_sizes(self.matrices(np.abs(rows).max(axis=0)[None])[0])).ravel()
 
-    def _jacobian(self, to_go: float, unknowns: Array) -> Array:
-        blocks = [lyapunov_matrix(*loop) for loop in self._loops(to_go, unknowns)]
-        if self.generator is None:
-            return blocks[0]
-        return block_diag(*blocks) + np.kron(self.generator, np.eye(len(blocks[0])))
+    def relative_error(self, difference: Array, P: Array) -> float:
+        """Return the largest error of an entry, relative to the diagonal in its row and column."""
+        usual = np.abs(P).max(axis=0)
+        usual = usual if self.nodes is None else np.median(usual, axis=0)
+        sizes = self._entry_sizes(np.maximum(np.abs(P), PASSING_ZERO * usual))
+        return float(np.abs(difference / sizes).max())
 
-    def _resolvent(self, to_go: float, unknowns: Array) -> Resolvent:
-        operators = [Lyapunov(*loop) for loop in self._loops(to_go, unknowns)]
+    def _entry_sizes(self, P: Array) -> Array:
+        n, least = self.problem.n, self._least
+        root = np.sqrt(diagonal_sizes(P[..., :n, :n], self.scale[:n], least[:n]))
+        if self.problem.affine:
+            # The constant may be zero by cancellation, so the linear part bounds it from below.
+            linear = np.maximum((P[..., n, :n] / root).max(axis=-1), np.sqrt(P[..., n, n]))
+            root = np.concatenate([root, linear[..., None] + np.sqrt(least[n] + TINY)], axis=-1)
+        return root[..., None] * root[..., None, :]
 
-        def solve(c: float, right: Array) -> Array:
-            parts = right.reshape(len(operators), -1)
-            if self.generator is not None:
-                parts = np.linalg.solve(np.eye(len(parts)) - c * self.generator, parts)
-            pairs = zip(operators, parts, strict=True)
-            return np.concatenate([operator.resolvent(c, part) for operator, part in pairs])
-
-        return solve
+    def convexity(self, times: Array, rows: Array) -> Array:
+        return convexity(self.terms(times), self.matrices(rows)).reshape(len(rows), -1)
 
 
 def solve_backward(system: System, times: Array | None, tol: float) -> Solution:
-    """Solve ever more tightly until two solutions agree, with the scales that the first found."""
-    scale, rtol = typical_diagonal(system), max(tol / 100, 100 * _LEAST_RTOL)
-    rough = integrate(system, rtol, scale)
-    probes = np.linspace(*system.span, 21)
-    found = np.abs(np.diagonal([system.matrices(rough(t)) for t in probes], axis1=-2, axis2=-1))
-    found = np.median(found.reshape(-1, len(scale)), axis=0)
-    scale = np.where(found > 1e-24 * scale, np.minimum(found, scale), scale)
+    """Solve once if that is safe, and otherwise ever more tightly until two solutions agree."""
+    # With these weights the flow is a contraction, and there is no jump to miss.
+    is_safe = is_semidefinite(system.samples.weight) and is_semidefinite(system.terminal)
+    is_safe &= not system.varies
+    step_tol, rough = max(tol / 2, 100 * _LEAST_TOLERANCE), None
     while True:
-        rtol /= 100
-        fine = integrate(system, rtol, scale, times)
-        reported, P, gain = sample(system, fine, times, 1e-6)
-        difference = np.array([system.matrices(rough(t)) for t in reported]) - P
-        # The tolerances are a hundred apart; a tenth of the difference leaves a margin.
-        error = relative_error(difference, P, system.problem.n) / 10
-        if error <= tol or rtol < 100 * _LEAST_RTOL:
-            return Solution(reported, P, gain, "adaptive", error, system.nodes)
-        rough = fine
+        steps, error = integrate(system, step_tol, times)
+        if rough is not None or (is_safe and error <= tol):
+            reported, P, gain = sample(system, steps, times, SPLINE_ACCURACY)
+            if rough is not None:
+                other = system.matrices(interpolate(rough, system.span[1] - reported))
+                # The tolerances are a hundred apart; a third of the difference leaves a margin.
+                error = system.relative_error(other - P, P) / 3
+            if error <= tol or step_tol < 100 * _LEAST_TOLERANCE:
+                return Solution(reported, P, gain, "adaptive", error, system.nodes)
+        rough, step_tol = steps, step_tol / 100
 
 
 def sample(
-    system: System, unknowns: Callable[[float], Array], times: Array | None, accuracy: float
+    system: System, steps: list[Step], times: Array | None, accuracy: float
 ) -> tuple[Array, Array, Array]:
     """Return times, P and the gain; without `times`, on a grid fine enough to interpolate."""
 
-    def gain(t: float) -> Array:
-        return system.rate_and_gain(t, unknowns(t))[1]
+    def gain(times: Array) -> Array:
+        parts = np.array_split(times, -(-len(times) * system.terminal.size // _ENTRIES_AT_ONCE))
+        found = (system.rate_and_gain(t)(rows(t))[1] for t in parts if len(t))
+        return np.concatenate(list(found))
+
+    def rows(times: Array) -> Array:
+        return interpolate(steps, system.span[1] - times)
 
     if times is None:
-        times = resolve_times(gain, system.span, accuracy)
-    P = np.array([system.matrices(unknowns(t)) for t in times])
-    return times, P, np.array([gain(t) for t in times])
+        times = resolve_times(lambda t: gain(t) * system.scale, system.span, accuracy)
+    return times, system.matrices(rows(times)), gain(times)
 
 
-def relative_error(difference: Array, P: Array, n: int) -> float:
-    """Return the largest error of the value's quadratic and constant parts, each to its size."""
-    quadratic = np.abs(P[..., :n, :n]).max(axis=(-2, -1))
-    sizes = np.repeat(quadratic[..., None], P.shape[-1], axis=-1)
-    if P.shape[-1] > n:
-        # The constant may be zero by cancellation, so the linear part bounds it from below.
-        linear = np.abs(P[..., n, :n]).max(axis=-1)
-        sizes[..., n] = np.maximum(np.abs(P[..., n, n]), linear**2 / (quadratic + 1e-300))
-    # Where P passes through zero, its size at other times and factor values is the measure.
-    floor = 1e-2 * np.median(sizes.max(axis=0).reshape(-1, P.shape[-1]), axis=0)
-    root = np.sqrt(np.maximum(sizes, floor + 1e-300))
-    return float(np.abs(difference / root[..., None] / root[..., None, :]).max())
-
-
-def typical_diagonal(system: System) -> Array:
-    """Guess the size of P's diagonal from the data, in the problem's own units."""
-    (start, end), n = system.span, system.problem.n
-    samples = [system.terms(t) for t in np.linspace(start, end, 33 if system.varies else 1)]
-
-    def size(arrays: Any) -> float:
-        largest = np.abs(np.array(arrays)).max(axis=0)
-        if system.nodes is None:
-            return float(largest.max(initial=0))
-        by_node = largest.reshape(len(largest), -1).max(axis=1, initial=0)
-        return float(np.median(by_node[by_node > 0])) if by_node.any() else 0.0
-
-    duration = 1 / (1 / (end - start) + size([s.drift[..., :n, :n] for s in samples]))
-    weights = [size([s.weight[..., :n, :n] for s in samples]) * duration]
-    weights.append(size([system.terminal[..., :n, :n]]))
-    scale = np.full(system.problem.size, min((w for w in weights if w > 0), default=1e-6))
-    if system.problem.affine:
-        references = [system.problem.reference.at(t, system.nodes) for t in (start, end)]
-        reach = max(
-            size([s.drift[..., n] for s in samples]) * duration,
-            size([s.noise[..., n] for s in samples]) * np.sqrt(duration),
-            np.sqrt(size([s.weight[..., n, n] for s in samples]) * duration / scale[0]),
-            np.median(np.abs(references).max(axis=-1)),
-        )
-        scale[n] *= reach**2 or 1.0
-    return scale
-
-
-def integrate(
-    system: System, rtol: float, scale: Array, times: Array | None = None
-) -> Callable[[float], Array]:
-    """Return the unknowns as a function of t, valid at `times` or else everywhere."""
-    end = system.span[1]
-    wanted = None if times is None else end - times
-
-    def rate(to_go: float, unknowns: Array) -> Array:
-        return system.rate_and_gain(system.time(to_go), unknowns)[0]
-
-    to_go, unknowns = 0.0, system.start()
-    if system.convexity(end, unknowns).min() <= 0:
-        raise _not_convex(system, end, unknowns)
-    knots, pieces = [0.0], []
-    options: dict[str, Any] = {"rtol": rtol, "atol": rtol / 100 * system.absolute_tolerance(scale)}
-    options |= system.solver_options()
+def integrate(system: System, tol: float, times: Array | None) -> tuple[list[Step], float]:
+    """Return the steps that hold `times`, or else all, and an estimate of their error."""
+    wanted = None if times is None else system.span[1] - times
+    to_go, unknowns, steps, error = 0.0, system.start(), [], 0.0
+    if _least_convexity(system, to_go, unknowns).min() <= 0:
+        raise _not_convex(system, to_go, unknowns)
+    is_fixed = not system.varies and all(D.zero for D in system.problem.dynamics.D)
     try:
-        for solver in adaptive_steps(rate, unknowns, system.span, varies=system.varies, **options):
-            if system.convexity(system.time(solver.t), solver.y).min() <= 0:
-                raise _crossing(system, solver.dense_output(), to_go, solver.t)
-            if wanted is None or ((to_go <= wanted) & (wanted <= solver.t)).any():
-                knots.append(solver.t)
-                pieces.append(solver.dense_output())
-            to_go, unknowns = solver.t, solver.y
+        for step in collocate(system, unknowns, tol):
+            if not is_fixed and _least_convexity(system, step.times[-1], step.rows[-1]).min() <= 0:
+                raise _crossing(system, step)
+            if wanted is None or ((to_go <= wanted) & (wanted <= step.times[-1])).any():
+                steps.append(step)
+            to_go, unknowns, error = step.times[-1], step.rows[-1], max(error, step.error)
     except Singularity:
         raise _breakdown(system, to_go, unknowns) from None
-    solution = OdeSolution(knots, pieces)
-    return lambda t: solution(end - t) if t < end else system.start()
+    return steps, error
 
 
-def _crossing(system: System, piece: Any, before: float, after: float) -> IllPosedError:
+def _least_convexity(system: System, to_go: float, unknowns: Array) -> Array:
+    return system.convexity(system.time(np.array([to_go])), unknowns[None])[0]
+
+
+def _crossing(system: System, step: Step) -> IllPosedError:
     def least(to_go: float) -> float:
-        return system.convexity(system.time(to_go), piece(to_go)).min()
+        return _least_convexity(system, to_go, step.at(np.array([to_go]))[0]).min()
 
-    to_go = brentq(least, before, after) if least(before) > 0 > least(after) else after
-    return _not_convex(system, system.time(to_go), piece(after))
+    before, after = step.times[[0, -1]]
+    if least(before) > 0 > least(after):
+        after = brentq(least, before, after, xtol=np.spacing(after))
+    return _not_convex(system, after, step.rows[-1])
 
 
 def _breakdown(system: System, to_go: float, unknowns: Array) -> IllPosedError:
-    t = system.time(to_go)
-    R = np.abs(system.terms(t).weight[..., -system.problem.m :, -system.problem.m :])
-    at_end = np.abs(system.terms(system.span[1]).weight[..., -R.shape[-1] :, -R.shape[-1] :])
-    vanishing = (R.max(axis=(-2, -1)) < 1e-8 * at_end.max(axis=(-2, -1))).any()
-    size = np.abs(system.matrices(unknowns)).max(axis=(-2, -1))
-    collapsed = size.min() < 1e-100 and size.max() < 1e6 * np.abs(system.terminal).max()
-    if vanishing or collapsed or system.convexity(t, unknowns).min() < 1e-4:
-        return _not_convex(system, t, unknowns)
-    if size.max() > 1e140:
+    t, m = float(system.time(to_go)), system.problem.m
+    R, at_end = (
+        np.abs(system.problem.weight(s, system.nodes)[..., -m:, -m:]).max(axis=(-2, -1))
+        for s in (t, system.span[1])
+    )
+    size = np.abs(system.matrices(unknowns[None])).max(axis=(-2, -1))
+    collapsed = size.min() < _COLLAPSED and size.max() * _VANISHED < np.abs(system.terminal).max()
+    is_flat = _least_convexity(system, to_go, unknowns).min() < _FLAT
+    if (_VANISHED * at_end > R).any() or collapsed or is_flat:
+        return _not_convex(system, to_go, unknowns)
+    if size.max() > _OVERFLOWED:
         return IllPosedError(f"P overflows at t = {t:.6g}. Shorten the horizon.", t)
     return IllPosedError(
         f"P escapes to infinity at t = {t:.6g}{_place(system, size.argmax())}, so the cost has "
@@ -241,10 +198,11 @@ def _breakdown(system: System, to_go: float, unknowns: Array) -> IllPosedError:
     )
 
 
-def _not_convex(system: System, t: float, unknowns: Array) -> IllPosedError:
-    place = _place(system, system.convexity(t, unknowns).argmin())
+def _not_convex(system: System, to_go: float, unknowns: Array) -> IllPosedError:
+    t = float(system.time(to_go))
+    place = _place(system, _least_convexity(system, to_go, unknowns).argmin())
     # At the end itself, no later start is left.
-    remedy = ", or start the horizon after that time" if t < system.span[1] else ""
+    remedy = ", or start the horizon after that time" if to_go else ""
     return IllPosedError(
         f"R + sum D'PD is not positive definite at t = {t:.6g}{place}, so the cost has no "
         f"unique minimum over u. Increase R{remedy}.",
@@ -252,5 +210,5 @@ def _not_convex(system: System, t: float, unknowns: Array) -> IllPosedError:
     )
 
 
-def _place(system: System, index: Any) -> str:
+def _place(system: System, index: np.intp) -> str:
     return "" if system.nodes is None else f", y = {system.nodes[index]:.6g}"

@@ -7,26 +7,34 @@ With P = P(t, y) the martingale part is Lambda_i = diffusion_i dP/dy, and
 Differences of fourth order in y leave a banded stiff ODE system.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
 from math import factorial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
+from scipy.linalg.lapack import zgbtrf, zgbtrs
 
-from ..._base import Array
-from .._model import Edge, FactorRange, IllPosedError, Motion, Problem, Terms, inside
-from ._backward import Solution, System, integrate, relative_error, sample, typical_diagonal
+from ..._base import Array, Span
+from .._model import REST_MARGIN, Edge, FactorRange, IllPosedError, Motion, Problem, Terms, inside
+from ._backward import PASSING_ZERO, Solution, System, integrate, sample
+from ._collocation import Resolvent, interpolate
 from ._map import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
+from ._units import TINY
 
 MOST_STATES = 8
 _INTERVALS = (48, 96, 192, 384, 768)
 _REPORTED_DEVIATIONS = 5.0
+_MARGIN, _WIDENING = 3.5, 0.75  # further deviations on the first grid, and on each finer one
+_STEP_SHARE, _LEAST_TOLERANCE = 0.05, 1e-11  # The steps in time add little to the grid's error.
+_SAME_BREAKDOWN = 1e-2  # Two grids agree on the time of a breakdown within this share.
+_LEAST_LEVEL = -600  # Its exponential is about to underflow.
+_NUDGE = 1e-7  # of an unknown, for a difference quotient: about the root of rounding
+_ROWS_AT_ONCE = 1 << 18  # unknowns, in the differences for a Jacobian
 
 
 def solve_with_factor(
-    problem: Problem, motion: Motion, span: tuple[float, float], times: Array | None, tol: float
+    problem: Problem, motion: Motion, span: Span, times: Array | None, tol: float
 ) -> Solution:
     """Refine and widen the grid together, until the reported part of it stops changing."""
     if problem.n > MOST_STATES:
@@ -37,31 +45,32 @@ def solve_with_factor(
     extent = FactorRange(motion, span)
     reported = extent.reach(_REPORTED_DEVIATIONS)
     if reported[0].value == reported[1].value:  # The factor never moves.
-        margin = 1e-2 * abs(motion.start) or 1e-2
+        margin = REST_MARGIN * (abs(motion.start) or 1)
         reported = (Edge(motion.start, True), Edge(motion.start + margin))
     previous: Solution | None = None
     failure: IllPosedError | None = None
     for level, intervals in enumerate(_INTERVALS):
         # The far edges have no true boundary condition, so a margin keeps them out of sight.
-        edges = extent.reach(3.5 + 0.75 * level, reported)
+        edges = extent.reach(_MARGIN + _WIDENING * level, reported)
         system = _GridSystem(problem, motion, span, extent, edges, intervals)
         try:
-            unknowns = integrate(system, max(tol / 300, 1e-12), typical_diagonal(system), times)
+            steps, _ = integrate(system, max(_STEP_SHARE * tol, _LEAST_TOLERANCE), times)
         except IllPosedError as error:
             # A coarse grid can break down where the equation does not; a finer one must agree.
-            if failure is not None and np.isclose(_to_go(error, span), _to_go(failure, span), 1e-2):
+            to_go = [span[1] - (each.time or 0) for each in (error, failure or error)]
+            if failure is not None and np.isclose(to_go[0], to_go[1], _SAME_BREAKDOWN):
                 raise
             previous, failure = None, error
             continue
-        times, P, gain = sample(system, unknowns, times, 10 * tol)
+        times, P, gain = sample(system, steps, times, 10 * tol)
         first = max(int(np.searchsorted(system.grid, reported[0].value, "right")) - 1, 0)
         last = int(np.searchsorted(system.grid, reported[1].value))
         keep = slice(first, max(last + 1, first + 4))
         nodes, error_estimate = system.grid[keep], np.inf
         if previous is not None:
             coarse = CubicSpline(previous.nodes, previous.P, axis=1)(nodes[1:-1])
-            error_estimate = relative_error(
-                coarse - P[:, keep][:, 1:-1], P[:, keep][:, 1:-1], problem.n
+            error_estimate = system.relative_error(
+                coarse - P[:, keep][:, 1:-1], P[:, keep][:, 1:-1]
             )
         previous, failure = Solution(times, P, gain, "", nodes=system.grid), None
         if error_estimate <= tol:
@@ -69,15 +78,10 @@ def solve_with_factor(
     if failure is not None:
         raise failure
     assert times is not None
-    martingale = np.array([system.martingale(t, unknowns(t))[keep] for t in times])
+    martingale = system.martingale(times, interpolate(steps, span[1] - times))[:, keep]
     return Solution(
         times, P[:, keep], gain[:, keep], "finite differences", error_estimate, nodes, martingale
     )
-
-
-def _to_go(error: IllPosedError, span: tuple[float, float]) -> float:
-    assert error.time is not None
-    return span[1] - error.time
 
 
 class _GridSystem(System):
@@ -88,11 +92,14 @@ class _GridSystem(System):
     logarithm of the trace. In other problems it stays zero.
     """
 
+    stages = 6  # The grid allows few digits, and each pair of stages costs a banded factorisation.
+    shortest = 1e-5  # Nor does it place a breakdown more closely.
+
     def __init__(
         self,
         problem: Problem,
         motion: Motion,
-        span: tuple[float, float],
+        span: Span,
         extent: FactorRange,
         edges: tuple[Edge, Edge],
         intervals: int,
@@ -100,15 +107,15 @@ class _GridSystem(System):
         self.grid = extent.grid(edges[0].value, edges[1].value, intervals)
         nodes = inside(self.grid, edges, self.grid[2] - self.grid[0])
         super().__init__(problem, span, nodes)
-        self.moves = motion.uses_time(nodes)
-        self._motion = lru_cache(maxsize=2)(lambda t: motion.at(t, nodes))
-        self._plant_varies, self.varies = self.varies, self.varies or self.moves
+        self.motion, self.moves = motion, motion.uses_time(nodes)
+        self._first_motion, self.varies = motion.at(span[1], nodes), self.varies or self.moves
         stencils = [(1, 2), (2, 2), (1, 1), (1, 3)]
         self.differences = sparse.vstack(
             [_difference_matrix(self.grid, edges, *stencil) for stencil in stencils], format="csr"
         )
         n, size = problem.n, problem.size
-        self.trace = pack(np.diag(np.arange(size) < n)).astype(float)
+        self.trace = pack(np.diag((np.arange(size) < n) * self.scale**2))
+        self._units = np.append(pack(1 / np.outer(self.scale, self.scale)), 1)
         # The value's constant part does not decay with the rest, and is never scaled.
         self.scaled = np.ones(len(self.trace))
         self.scaled[-1] = not problem.affine
@@ -117,74 +124,121 @@ class _GridSystem(System):
             and problem.N.zero
             and is_semidefinite(self.terminal)
             and (pack(self.terminal) @ self.trace).min() > 0
-            and all(is_semidefinite(self.terms(t).weight) for t in np.linspace(*span, 9))
+            and is_semidefinite(self.samples.weight)
         )
-
-    def terms(self, t: float) -> Terms:
-        return self._terms(t if self._plant_varies else self.span[1])
 
     def start(self) -> Array:
         triangles = pack(self.terminal)
         level = np.log(triangles @ self.trace) if self.logarithmic else np.zeros(len(triangles))
         return np.column_stack([triangles / np.exp(np.outer(level, self.scaled)), level]).ravel()
 
-    def absolute_tolerance(self, scale: Array) -> Array:
-        entries = super().absolute_tolerance(scale).reshape(len(self.grid), -1)
-        if self.logarithmic:
-            entries = entries / scale[0] ** self.scaled
-        return np.column_stack([entries, np.ones(len(entries))]).ravel()
+    def matrices(self, rows: Array) -> Array:
+        table = self._table(rows)
+        return unpack(table[..., :-1] * np.exp(table[..., -1:] * self.scaled), self.problem.size)
 
-    def matrices(self, unknowns: Array) -> Array:
-        table = unknowns.reshape(len(self.grid), -1)
-        return unpack(table[:, :-1] * np.exp(table[:, -1:] * self.scaled), self.problem.size)
+    def sizes(self, rows: Array) -> Array:
+        P = unpack(np.abs(self._table(rows)[..., :-1]).max(axis=0), self.problem.size)
+        sizes = pack(self._entry_sizes(np.maximum(P, PASSING_ZERO * np.median(P, axis=0))))
+        return np.column_stack([sizes, np.ones(len(P))]).ravel()
 
-    def rate_and_gain(self, t: float, unknowns: Array) -> tuple[Array, Array]:
-        size, table = self.problem.size, unknowns.reshape(len(self.grid), -1)
-        drift, diffusion = self._motion(t if self.moves else self.span[1])
-        first, second, forward, backward = (self.differences @ table).reshape(4, *table.shape)
-        upwind = np.where(drift[:, None] > 0, forward, backward)
-        entries, growth = table[:, :-1], first[:, -1:] * self.scaled
-        slope = first[:, :-1] + growth * entries
-        curvature = second[:, :-1] + growth * (first[:, :-1] + slope)
-        curvature += second[:, -1:] * self.scaled * entries
-        transport = upwind[:, :-1] + upwind[:, -1:] * self.scaled * entries
+    def rate_and_gain(self, times: Array) -> Callable[[Array], tuple[Array, Array]]:
+        size, terms, (drift, diffusion) = self.problem.size, self.terms(times), self._motion(times)
+        own = diffusion[..., : terms.noise.shape[-3]]
+        shared = np.einsum("...i,...iab->...ab", own, terms.noise)
+        variance = np.square(diffusion).sum(axis=-1, keepdims=True)
 
-        terms = self._scaled_terms(t, table)
-        shared = np.einsum("ki,kiab->kab", diffusion[:, : terms.noise.shape[1]], terms.noise)
-        form = hamiltonian(terms, unpack(entries, size), unpack(slope, size) @ shared)
-        riccati, gain = minimise(form, size)
-        rate = np.zeros_like(table)
-        rate[:, :-1] = pack(riccati)
-        if self.problem.affine:
-            rate[:, -2] *= np.exp(table[:, -1])
-        variance = np.square(diffusion).sum(axis=1, keepdims=True)
-        rate[:, :-1] += drift[:, None] * transport + variance / 2 * curvature
-        if self.logarithmic:
-            rate[:, -1] = rate[:, :-1] @ self.trace / (entries @ self.trace)
-            rate[:, :-1] -= rate[:, -1:] * self.scaled * entries
-        return rate.ravel(), gain
+        def evaluate(rows: Array) -> tuple[Array, Array]:
+            table = self._table(rows)
+            first, second, forward, backward = self._derivatives(table)
+            entries, slope = table[..., :-1], self._unscaled(first, table)
+            curvature = self._unscaled(second, table)
+            curvature += first[..., -1:] * self.scaled * (first[..., :-1] + slope)
+            transport = self._unscaled(np.where(drift[..., None] > 0, forward, backward), table)
 
-    def martingale(self, t: float, unknowns: Array) -> Array:
-        table = unknowns.reshape(len(self.grid), -1)
-        first = (self.differences @ table)[: len(table)]
-        slope = first[:, :-1] + first[:, -1:] * self.scaled * table[:, :-1]
-        slope = unpack(slope * np.exp(table[:, -1:] * self.scaled), self.problem.size)
-        diffusion = self._motion(t if self.moves else self.span[1])[1]
-        return diffusion[:, :, None, None] * slope[:, None]
+            # The martingale part of P covaries with the plant's noise, as a drift would act.
+            form = hamiltonian(self._scaled_terms(terms, table), unpack(entries, size))
+            covariation = unpack(slope, size) @ shared
+            form[..., :size, :] += covariation
+            form[..., :, :size] += covariation.mT
+            riccati, gain = minimise(form, size)
+            rate = np.zeros_like(table)
+            rate[..., :-1] = pack(riccati)
+            if self.problem.affine:
+                rate[..., -2] *= np.exp(table[..., -1])
+            rate[..., :-1] += drift[..., None] * transport + variance / 2 * curvature
+            if self.logarithmic:
+                rate[..., -1] = rate[..., :-1] @ self.trace / (entries @ self.trace)
+                rate[..., :-1] -= rate[..., -1:] * self.scaled * entries
+            return rate.reshape(rows.shape), gain
 
-    def convexity(self, t: float, unknowns: Array) -> Array:
-        table = unknowns.reshape(len(self.grid), -1)
-        return convexity(self._scaled_terms(t, table), unpack(table[:, :-1], self.problem.size))
+        return evaluate
 
-    def solver_options(self) -> dict[str, Any]:
-        band = 5 * (len(self.trace) + 1) - 1
-        return {"lband": band, "uband": band}
+    def linearised(self, elapsed: float, unknowns: Array) -> Resolvent:
+        """Unknowns that lie further apart than the band is wide are nudged together."""
+        count, band = len(unknowns), 5 * (len(self.trace) + 1) - 1
+        index, offsets = np.arange(count), np.arange(-band, band + 1)[:, None]
+        sizes, group = self.sizes(unknowns[None]), index % len(offsets)
+        # At the start P may be zero, and then has no size.
+        sizes = np.where(sizes > np.sqrt(TINY), sizes, np.resize(self._units, count))
+        rows = unknowns + _NUDGE * sizes * (group == np.arange(len(offsets) + 1)[:, None])
+        parts = np.array_split(rows, min(-(-rows.size // _ROWS_AT_ONCE), len(rows)))
+        rates = np.concatenate(list(map(self.field(np.array([elapsed])), parts)))
+        changes = np.pad((rates[:-1] - rates[-1]) / sizes / _NUDGE, [(0, 0), (band, band)])
+        banded = np.zeros((3 * band + 1, count), complex, order="F")
+        banded[band:] = -changes[group, index + band + offsets]
 
-    def _scaled_terms(self, t: float, table: Array) -> Terms:
-        terms = self.terms(t)
+        def factorise(shift: complex) -> tuple[Array, Array]:
+            banded[2 * band] = shift - changes[group, index + band]
+            return zgbtrf(banded, band, band)[:2]
+
+        def resolvent(shifts: Array) -> Callable[[Array], Array]:
+            factors = [factorise(shift) for shift in shifts]
+            return lambda right: (
+                sizes
+                * [
+                    zgbtrs(LU, band, band, part / sizes, pivots)[0]
+                    for (LU, pivots), part in zip(factors, right, strict=False)
+                ]
+            )
+
+        return resolvent
+
+    def martingale(self, times: Array, rows: Array) -> Array:
+        table = self._table(rows)
+        slope = self._unscaled(self._derivatives(table)[0], table)
+        slope = unpack(slope * np.exp(table[..., -1:] * self.scaled), self.problem.size)
+        return self._motion(times)[1][..., None, None] * slope[..., None, :, :]
+
+    def convexity(self, times: Array, rows: Array) -> Array:
+        table = self._table(rows)
+        terms = self._scaled_terms(self.terms(times), table)
+        return convexity(terms, unpack(table[..., :-1], self.problem.size))
+
+    def _table(self, rows: Array) -> Array:
+        return rows.reshape(len(rows), len(self.grid), -1)
+
+    def _derivatives(self, table: Array) -> Array:
+        count, nodes, width = table.shape
+        found = self.differences @ table.swapaxes(0, 1).reshape(nodes, -1)
+        return found.reshape(-1, nodes, count, width).swapaxes(1, 2)
+
+    def _unscaled(self, derivative: Array, table: Array) -> Array:
+        """Return a derivative of P over exp(level), from that of the unknowns."""
+        return derivative[..., :-1] + derivative[..., -1:] * self.scaled * table[..., :-1]
+
+    def _motion(self, times: Array) -> tuple[Array, ...]:
+        if not self.moves:
+            return self._first_motion
+        assert self.nodes is not None
+        return tuple(
+            map(np.array, zip(*(self.motion.at(t, self.nodes) for t in times), strict=True))
+        )
+
+    def _scaled_terms(self, terms: Terms, table: Array) -> Terms:
         if not self.logarithmic or self.problem.R.zero:
             return terms
-        return terms._replace(weight=terms.weight * np.exp(-table[:, -1, None, None].clip(-600)))
+        level = table[..., -1, None, None].clip(_LEAST_LEVEL)
+        return terms._replace(weight=terms.weight * np.exp(-level))
 
 
 def _difference_matrix(

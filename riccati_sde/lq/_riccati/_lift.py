@@ -12,13 +12,14 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..._base import Array
-from .._model import Problem, resolve_times, symmetric
-from ._backward import Solution, relative_error
-from ._map import balancing_scale, convexity, is_semidefinite, standard_form
+from .._model import resolve_times, symmetric
+from ._backward import PASSING_ZERO, SPLINE_ACCURACY, Solution, System
+from ._map import convexity, is_semidefinite, standard_form
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
 _LARGEST_GROWTH = 100.0
 _MOST_REPEATS = 4096
+_SHORT_PIECE = 1e-4  # A piece of the noise's cost may err as much as this share of the span.
 
 
 class _Breakdown(Exception):
@@ -31,25 +32,21 @@ class _Flow(NamedTuple):
     Q: Array
 
 
-def solve_by_lift(
-    problem: Problem, span: tuple[float, float], times: Array | None, tol: float
-) -> Solution | None:
+def solve_by_lift(system: System, times: Array | None, tol: float) -> Solution | None:
     """Return the solution, or None if the equation does not lift or the lift misses `tol`."""
-    dynamics = problem.dynamics
+    problem, span, dynamics = system.problem, system.span, system.problem.dynamics
     if not problem.constant or not all(c.zero for c in dynamics.C + dynamics.D):
         return None
-    if convexity(problem.at(span[1]), problem.terminal(span[1])) <= 0:
+    if convexity(system.samples, system.terminal) <= 0:
         return None
     try:
         with np.errstate(over="ignore", invalid="ignore"):
-            lift = _Lift(problem, span)
+            lift = _Lift(system)
             if times is None:
-                times = resolve_times(lift.gain, span, 1e-6)
-            P = np.array([lift.at(t) for t in times[::-1]])[::-1]
-            error = lift.error()
-            gain = np.array([lift.gain(t) for t in times])
+                times = resolve_times(lambda t: lift.gain(t) * system.scale, span, SPLINE_ACCURACY)
+            P, error, gain = lift.over(times), lift.error(), lift.gain(times)
             if problem.affine:
-                P[:, -1, -1] += lift.noise_cost(times, tol)
+                P[:, -1, -1] += lift.noise_cost(times, tol) / lift.units[-1, -1]
     except (_Breakdown, np.linalg.LinAlgError):
         return None
     return Solution(times, P * lift.units, gain, "lift", error) if error <= tol else None
@@ -58,19 +55,19 @@ def solve_by_lift(
 class _Lift:
     """Works in balanced units, in which the Hamiltonian is as small as scaling can make it."""
 
-    def __init__(self, problem: Problem, span: tuple[float, float]) -> None:
-        size, self.n, self.span = problem.size, problem.n, span
-        drift, noise, weight = terms = problem.at(span[1])
+    def __init__(self, system: System) -> None:
+        problem, span, scale = system.problem, system.span, system.scale
+        size, self.n, self.span, self.system = problem.size, problem.n, span, system
+        drift, noise, weight, *_ = terms = system.samples
         B, N, R = drift[:, size:], weight[:size, size:], weight[size:, size:]
         self.from_P, self.from_N = np.linalg.solve(R, B.T), np.linalg.solve(R, N.T)
         A, G, Q = standard_form(terms)
-        scale = balancing_scale(A, G, Q)
         both = np.concatenate([scale, 1 / scale])
         self.hamiltonian = np.block([[A, -G], [-Q, -A.T]]) / both[:, None] * both
         self.units = 1 / np.outer(scale, scale)
         offsets = noise[:, :, size - 1] * problem.affine
         self.covariance = offsets.T @ offsets * self.units
-        terminal = problem.terminal(span[1])
+        terminal = system.terminal
         self.may_escape = not (is_semidefinite(weight) and is_semidefinite(terminal))
         self.norm = np.linalg.norm(self.hamiltonian, 1)
         self.identity = np.eye(size)
@@ -85,8 +82,11 @@ class _Lift:
             self.times.insert(k, t)
         return self.values[k]
 
-    def gain(self, t: float) -> Array:
-        return self.from_P @ (self.at(t) * self.units) + self.from_N
+    def over(self, times: Array) -> Array:
+        return np.array([self.at(t) for t in times[::-1]])[::-1]
+
+    def gain(self, times: Array) -> Array:
+        return self.from_P @ (self.over(times) * self.units) + self.from_N
 
     def error(self) -> float:
         """Reach the start again by other steps, whose rounding errors are unrelated."""
@@ -94,7 +94,7 @@ class _Lift:
         other = self.values[-1]
         for _ in range(7):
             other = self._step(other, (self.span[1] - self.span[0]) / 7)
-        return relative_error((other - P) * self.units, P * self.units, self.n)
+        return self.system.relative_error((other - P) * self.units, P * self.units)
 
     def noise_cost(self, times: Array, tol: float) -> Array:
         """Return the integral of sum s'Ps from each time to the end, by adaptive Simpson."""
@@ -108,15 +108,17 @@ class _Lift:
             f = [np.vdot(self.covariance, P) for P in (first, early, middle, late, last)]
             fine = h / 12 * np.dot([1, 4, 2, 4, 1], f)
             change = fine - h / 6 * (f[0] + 4 * f[2] + f[4])
-            allowed = tol * (h * max(np.abs(f).max(), floor) + 1e-4 * length * floor)
+            allowed = tol * (h * max(np.abs(f).max(), floor) + _SHORT_PIECE * length * floor)
             if abs(change) <= allowed:
                 return fine + change / 15
             return integral(h / 2, (first, early, middle)) + integral(h / 2, (middle, late, last))
 
         length = self.span[1] - self.span[0]
         edges = np.union1d(times, np.linspace(*self.span, 21))
-        values = [self.at(t) for t in edges[::-1]][::-1]
-        floor = 1e-2 * np.median([np.vdot(np.abs(self.covariance), np.abs(P)) for P in values])
+        values = self.over(edges)
+        floor = PASSING_ZERO * np.median(
+            [np.vdot(np.abs(self.covariance), np.abs(P)) for P in values]
+        )
         parts = [
             integral(h, (first, self._step(last, h / 2), last))
             for h, first, last in zip(np.diff(edges), values, values[1:], strict=False)

@@ -6,8 +6,8 @@ from scipy.linalg.lapack import dtrsyl
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._base import Array
-from .._model import symmetric
-from ._map import lyapunov_matrix, pack, unpack
+from .._model import Terms, symmetric
+from ._map import map_matrix, moment_map, noise_map, pack, unpack
 
 # Up to this many states the operator is formed as a matrix.
 DENSE_STATES = 24
@@ -34,17 +34,6 @@ class Lyapunov:
         X = self._solve(self.T, self.basis.T @ weight @ self.basis, rtol)
         return symmetric(self.basis @ X @ self.basis.T)
 
-    def resolvent(self, c: float, triangle: Array) -> Array:
-        """Return roughly the X with X - c operator(X) = right; both are packed triangles."""
-        n = len(self.T)
-        right = self.basis.T @ unpack(triangle, n) @ self.basis
-        T = c * self.T - np.eye(n) / 2
-        if c * self.noise_norm < 0.01:
-            X = _triangular_lyapunov(T, -right)
-        else:
-            X = self._solve(T / c, right / c, 1e-3)
-        return pack(self.basis @ X @ self.basis.T)
-
     def margin(self, shift: float = 0.0) -> float:
         """Return a number that is positive if the growth rate is below `shift`.
 
@@ -64,23 +53,25 @@ class Lyapunov:
             X = self._solve(T, identity, 1e-3 / len(T) ** 0.5)
         except np.linalg.LinAlgError:
             return 0.0
-        if not np.linalg.norm(T.T @ X + X @ T + self._noise(X) + identity) < 0.5:
+        if not np.linalg.norm(moment_map(self._terms(T), X) + identity) < 0.5:
             return 0.0
         spectrum = np.linalg.eigvalsh(X)
         return float(np.sign(spectrum[0]) / np.abs(spectrum).max())
 
-    def _noise(self, X: Array) -> Array:
-        return (self.noises.mT @ X @ self.noises).sum(axis=0)
+    def _terms(self, T: Array) -> Terms:
+        return Terms(T, self.noises, T)
 
     def _solve(self, T: Array, weight: Array, rtol: float) -> Array:
         n = len(T)
         if not len(self.noises):
             return symmetric(_triangular_lyapunov(T, -weight))
         if n <= DENSE_STATES:
-            return unpack(np.linalg.solve(lyapunov_matrix(T, self.noises), -pack(weight)), n)
+            return unpack(np.linalg.solve(map_matrix(self._terms(T)), -pack(weight)), n)
 
         def apply(triangle: Array) -> Array:
-            return triangle + pack(self._noise(_triangular_lyapunov(T, unpack(triangle, n))))
+            return triangle + pack(
+                noise_map(self._terms(T), _triangular_lyapunov(T, unpack(triangle, n)))
+            )
 
         right = -pack(weight)
         operator = LinearOperator((len(right), len(right)), apply, dtype=float)

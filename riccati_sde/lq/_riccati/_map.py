@@ -1,26 +1,57 @@
-"""The generalised Riccati map, which every solver shares. Leading axes are batch axes."""
+"""The map on second moments, and the Riccati map that follows from it.
 
+`moment_map` says how a quadratic form changes under a plant. With the terms' adjoint, it says how
+E zz' does. Everything else in this folder is written on it. Leading axes are batch axes.
+"""
+
+import math
 from functools import cache
 
 import numpy as np
-from scipy.linalg import matrix_balance
 
 from ..._base import Array
 from .._model import Terms, symmetric
+from ._units import TINY
+
+_ROUNDING = 1e-14  # in an eigenvalue of a matrix with a unit diagonal
 
 
-def hamiltonian(terms: Terms, P: Array, covariation: Array | None = None) -> Array:
-    """Return the quadratic form in (z, u) that gives the drift of z'Pz plus the cost rate.
-
-    `covariation` is sum_i Lambda_i noise_i, where Lambda is the martingale part of a random P.
-    """
+def moment_map(terms: Terms, P: Array) -> Array:
+    """Return the drift of z'Pz, as a quadratic form in (z, u), or in z for a closed loop."""
     size = P.shape[-1]
+    form = noise_map(terms, P)
     half = P @ terms.drift
-    if covariation is not None:
-        half = half + covariation
-    form = terms.weight + (terms.noise.mT @ P[..., None, :, :] @ terms.noise).sum(axis=-3)
+    if terms.chain is not None:
+        half[..., :size] += mixed(terms.chain, P) / 2
     form[..., :size, :] += half
     form[..., :, :size] += half.mT
+    return form
+
+
+def noise_map(terms: Terms, P: Array) -> Array:
+    """Return the noises' share of `moment_map`."""
+    *batch, count, size, both = terms.noise.shape
+    kicks = (P[..., None, :, :] @ terms.noise).reshape(*P.shape[:-2], count * size, both)
+    return terms.noise.reshape(*batch, count * size, both).mT @ kicks
+
+
+def mixed(chain: Array, P: Array) -> Array:
+    """Return sum_j chain[i, j] P_j."""
+    return (chain @ P.reshape(*P.shape[:-2], -1)).reshape(P.shape)
+
+
+def map_matrix(loop: Terms) -> Array:
+    """Return the matrix of a closed loop's `moment_map`, on the packed triangles."""
+    *regimes, size, _ = loop.drift.shape
+    identity = np.eye(math.prod(regimes) * size * (size + 1) // 2)
+    basis = unpack(identity.reshape(len(identity), *regimes, -1), size)
+    return pack(moment_map(loop, basis)).reshape(identity.shape).T
+
+
+def hamiltonian(terms: Terms, P: Array) -> Array:
+    """Return the quadratic form in (z, u) that gives the drift of z'Pz plus the cost rate."""
+    form = moment_map(terms, P)
+    form += terms.weight
     return form
 
 
@@ -49,57 +80,35 @@ def standard_form(terms: Terms) -> tuple[Array, Array, Array]:
 def convexity(terms: Terms, P: Array) -> Array:
     """Return the least eigenvalue of R + sum D'PD, relative to its terms and less rounding."""
     size = P.shape[-1]
-    R, D = terms.weight[..., size:, size:], terms.noise[..., size:]
-    from_noise = (D.mT @ P[..., None, :, :] @ D).sum(axis=-3)
+    R = terms.weight[..., size:, size:]
+    from_noise = noise_map(terms._replace(noise=terms.noise[..., size:]), P)
     scale = np.sqrt(np.diagonal(np.abs(R) + np.abs(from_noise), axis1=-2, axis2=-1))
     scale = np.where(scale > 0, scale, 1.0)
     relative = (R + from_noise) / scale[..., None] / scale[..., None, :]
-    return np.linalg.eigvalsh(relative)[..., 0] - 1e-14
+    return np.linalg.eigvalsh(relative)[..., 0] - _ROUNDING
 
 
 def is_semidefinite(matrices: Array) -> bool:
     """Tell whether all the matrices are positive semidefinite, up to rounding."""
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
-    scale = np.maximum(scale, 1e-150)
+    scale = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)) + TINY)
     with np.errstate(over="ignore"):
         relative = np.clip(matrices / scale[..., None] / scale[..., None, :], -2, 2)
-    return bool((np.linalg.eigvalsh(relative) >= -1e-13 * matrices.shape[-1]).all())
-
-
-def balancing_scale(A: Array, G: Array, Q: Array) -> Array:
-    """Return powers of two; in the units x = scale * x' the Hamiltonian is balanced."""
-    coupling = np.abs(np.block([[A, G], [Q, A.T]]))
-    np.fill_diagonal(coupling, 0)
-    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, and drops them.
-        balance = np.log2(matrix_balance(coupling, permute=False, separate=True)[1][0])
-    return 2.0 ** np.round((balance[: len(A)] - balance[len(A) :]) / 2)
+    return bool((np.linalg.eigvalsh(relative) >= -10 * _ROUNDING * matrices.shape[-1]).all())
 
 
 @cache
-def _triangle(size: int) -> tuple[Array, Array, Array]:
+def _triangle(size: int) -> tuple[Array, Array]:
     rows, columns = np.triu_indices(size)
     position = np.empty((size, size), dtype=int)
     position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-    return rows, columns, position
+    return rows * size + columns, position
 
 
 def pack(matrices: Array) -> Array:
     """Return the upper triangles of symmetric matrices."""
-    rows, columns, _ = _triangle(matrices.shape[-1])
-    return matrices[..., rows, columns]
+    *batch, size, _ = matrices.shape
+    return matrices.reshape(*batch, size * size).take(_triangle(size)[0], axis=-1)
 
 
 def unpack(triangles: Array, size: int) -> Array:
-    return triangles[..., _triangle(size)[2]]
-
-
-def lyapunov_matrix(A: Array, noises: Array) -> Array:
-    """Return the matrix of X -> A'X + XA + sum C'XC on packed triangles."""
-    rows, columns, _ = _triangle(len(A))
-    identity = np.eye(len(A))
-    matrix = np.zeros((len(rows), len(rows)))
-    for left, right in [(A, identity), (identity, A), *((C, C) for C in noises)]:
-        left, right = left.T[rows], right.T[columns]
-        matrix += left[:, rows] * right[:, columns] + left[:, columns] * right[:, rows]
-    matrix[:, rows == columns] /= 2
-    return matrix
+    return triangles.take(_triangle(size)[1], axis=-1)
