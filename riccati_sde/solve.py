@@ -17,7 +17,7 @@ def solve(
     initial: ArrayLike,
     t_span: ArrayLike,
     *,
-    steps: int | None = None,
+    steps: int | ArrayLike | None = None,
     tol: float | None = None,
     paths: int | None = None,
     seed: Seed = None,

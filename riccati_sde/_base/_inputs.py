@@ -74,13 +74,13 @@ def as_count(value: object, name: str, *, minimum: int = 1, maximum: float = np.
     return int(value)  # type: ignore[call-overload]
 
 
-def as_span(value: object, name: str = "t_span") -> Span:
-    """Return (start, end) with start < end."""
+def as_span(value: object, name: str = "t_span", *, either_way: bool = False) -> Span:
+    """Return (start, end) with start < end, or with `either_way` just different."""
     array = as_array(value, name)
     if array.shape != (2,):
         raise ValueError(f"{name} must be a pair (start, end), got shape {array.shape}.")
     start, end = array.tolist()
-    if not 0 < end - start < np.inf:
+    if not 0 < (abs(end - start) if either_way else end - start) < np.inf:
         raise ValueError(f"{name} must have start < end, got ({start:g}, {end:g}).")
     return start, end
 

@@ -28,6 +28,11 @@ class Model(ABC):
         return False
 
     @property
+    def direction(self) -> int:
+        """-1 if the user's time is -t, so that `span` increases for a backward run too."""
+        return 1
+
+    @property
     def varies(self) -> bool:
         return True
 

@@ -1,19 +1,31 @@
 """Everything that a caller may choose about a run, checked once."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
-from .._base import Save, Seed, Span, Starts, as_count, as_number, as_seed, as_word
-from ..noise import AREAS, MAX_PATHS, Brownian, NoiseGrid, ObservedPath
+import numpy as np
+
+from .._base import Array, Save, Seed, Span, Starts, as_array, as_count, as_number, as_seed, as_word
+from ..noise import (
+    AREAS,
+    MAX_PATHS,
+    Brownian,
+    NoiseGrid,
+    ObservedPath,
+    TreeGrid,
+    are_equal_steps,
+    as_save_times,
+)
 
 _MOST_THREADS = 4096  # Beyond that, the number is a slip.
+_SAME_END = 1e-7  # as a share of the span; float32 times are this far off
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
     """The options of `solve`. Without `noise`, `seed` becomes the integer that replays it."""
 
-    steps: int | None = None
+    steps: Any = None  # a count, or an array of times
     tol: float | None = None
     paths: int | None = None
     seed: Seed = None
@@ -34,7 +46,7 @@ class RunOptions:
                 value = value["path"]
             checked[name] = None if value is None else as_count(value, name, maximum=most)
         if self.steps is not None:
-            checked["steps"] = as_count(self.steps, "steps")
+            checked["steps"] = _as_steps(self.steps)
         if self.progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, got {self.progress!r}.")
         if self.noise is None:
@@ -56,19 +68,36 @@ class RunOptions:
             raise ValueError(f"The numbers of paths must agree, got {found}.")
         return next(iter(given.values()), 1)
 
-    def grid(self, noises: int, span: Span, steps: int | None) -> NoiseGrid:
-        """Return so many steps, or all that the noise has."""
-        if self.noise is None:
-            if steps is None:
-                raise ValueError("Give steps (how many) or tol (the error wanted); got neither.")
-            noise = Brownian(noises, span, steps, paths=1, seed=self.seed, areas=self.areas)
-            return noise._grid(span, None)
-        if self.noise.noises != noises:
+    def grid(self, noises: int, span: Span, steps: int | Array | None) -> NoiseGrid:
+        """Return so many steps, those between the listed times, or all that the noise has."""
+        if self.noise is not None and self.noise.noises != noises:
             raise ValueError(
                 f"noise must have one Wiener process for each of the {noises} diffusions, got "
                 f"{self.noise.noises}."
             )
-        return self.noise._grid(span, steps)
+        times = _spanning(steps, span) if isinstance(steps, np.ndarray) else None
+        if self.noise is not None:
+            return self.noise._grid(span, steps) if times is None else self.noise._grid_at(times)  # type: ignore[arg-type]
+        if steps is None:
+            raise ValueError("Give steps (how many) or tol (the error wanted); got neither.")
+        if times is not None and not are_equal_steps(times):
+            root = Brownian(noises, span, 1, paths=1, seed=self.seed, areas=self.areas)
+            return TreeGrid(root, times, shares_leaves=False)
+        count = int(steps) if times is None else len(times) - 1
+        noise = Brownian(noises, span, count, paths=1, seed=self.seed, areas=self.areas)
+        return noise._grid(span, None)
+
+    def mirrored(self) -> Self:
+        """Return the options for the time -t; a list may run either way."""
+        if self.noise is not None:
+            raise ValueError("noise cannot be used with a backward t_span, which has none.")
+        steps, save = self.steps, self.save
+        if isinstance(steps, np.ndarray):
+            steps = np.sort(-steps)
+        if not isinstance(save, str):
+            times = -as_save_times(save).astype(np.result_type(np.asarray(save), np.float32))
+            save = times[::-1] if times[0] > times[-1] else times
+        return replace(self, steps=steps, save=save)
 
     def for_pilot(self, paths: int) -> Self:
         """Return the options of a small, quiet run. Its own seed makes its choice repeatable."""
@@ -92,3 +121,32 @@ class RunOptions:
                 "tol cannot be used with an ObservedPath, whose error depends on what happened "
                 "between the observations. Pass steps, or leave both out to use every observation."
             )
+
+
+def _as_steps(value: object) -> int | Array:
+    if isinstance(value, str) or not np.iterable(value):
+        return as_count(value, "steps")
+    times = as_array(value, "steps")
+    gaps = np.diff(times.ravel())
+    if times.ndim != 1 or not len(gaps) or not ((gaps > 0).all() or (gaps < 0).all()):
+        raise ValueError(
+            "steps must be a count, or the increasing times of a grid with both its ends and no "
+            f"time twice; got {np.array2string(times, threshold=6)}."
+        )
+    if getattr(value, "dtype", None) == np.float32:
+        even = np.linspace(times[0], times[-1], len(times))
+        times = even if abs(times - even).max() <= 2 * _SAME_END * abs(times).max() else times
+    return times
+
+
+def _spanning(times: Array, span: Span) -> Array:
+    """Return the times with the span's own ends."""
+    slack = np.minimum(
+        _SAME_END * np.abs([*span, span[1] - span[0]]).max(), abs(np.diff(times)[[0, -1]]) / 4
+    )
+    if (abs(times[[0, -1]] - span) > slack).any():
+        raise ValueError(
+            "steps, as a list of times, must increase from one end of t_span to the other; it "
+            f"runs from {times[0]:.12g} to {times[-1]:.12g}. For a number of steps, pass that."
+        )
+    return np.concatenate([span[:1], times[1:-1], span[1:]])

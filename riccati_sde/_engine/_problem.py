@@ -29,6 +29,10 @@ class Problem(Model):
         return self.system.structure.has_quadratic_noise
 
     @property
+    def direction(self) -> int:
+        return self.system.direction
+
+    @property
     def varies(self) -> bool:
         return self.system.varies
 
@@ -56,7 +60,7 @@ def as_problem(
     equation: Equation, initial: ArrayLike | Starts, t_span: ArrayLike, options: RunOptions
 ) -> Problem:
     """Check the inputs, and choose the scheme."""
-    equation, span = as_equation(equation), as_span(t_span)
+    equation, span = as_equation(equation), as_span(t_span, either_way=True)
     starts = initial if isinstance(initial, Starts) else as_starts(initial, "initial")
     shape, given = equation._state_shape(sum(span) / 2, starts.shape), starts.given_shape
     if shape != starts.shape and not (equation._is_riccati and (1, *given) == shape):
@@ -65,9 +69,15 @@ def as_problem(
             f"got shape {given}. Nothing is broadcast; to {PER_PATH_ADVICE}"
         )
     starts, nodes = replace(starts, values=starts.values.reshape(-1, *shape)), None
-    if options.steps is not None and 1 < options.steps <= _PROBED_NODES:
-        nodes = span[0] + (span[1] - span[0]) * np.arange(1, options.steps) / options.steps
+    if isinstance(steps := options.steps, np.ndarray):
+        nodes = (
+            steps[(min(span) < steps) & (steps < max(span))]
+            if len(steps) <= _PROBED_NODES
+            else None
+        )
+    elif steps is not None and 1 < steps <= _PROBED_NODES:
+        nodes = span[0] + (span[1] - span[0]) * np.arange(1, steps) / steps
     system = System(equation, shape, span, nodes)
     return Problem(
-        starts, span, system.noises, select(system, options.method, options.order), system
+        starts, system.span, system.noises, select(system, options.method, options.order), system
     )

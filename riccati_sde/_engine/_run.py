@@ -32,13 +32,18 @@ class Outcome:
 def run(model: Model, options: RunOptions, observer: Observer | None = None) -> Outcome:
     """Choose the steps if `tol` is given, and take them on all paths."""
     paths, accuracy = options.count_paths(model.starts), {}
+    options = options if model.direction > 0 else options.mirrored()
+    save = options.save
     if options.tol is None:
         grid = options.grid(model.noises, model.span, options.steps)
+        grid.direction = model.direction
+        if isinstance(options.steps, np.ndarray) and isinstance(save, str) and save == "all":
+            save = options.steps  # The labels are then the caller's own numbers.
         remarks = [model.doubt(grid)]
     else:
         grid, error, remarks = choose_steps(model, options, observer)
         accuracy = {"tol": options.tol, "estimated_error": error}
-    job = Job(model, model.stepper(grid), Saves(options.save, grid), observer)
+    job = Job(model, model.stepper(grid), Saves(save, grid), observer)
 
     scheme = model.scheme
     attainable = grid.attainable_order(needs_areas=scheme.noise == "general")
@@ -61,7 +66,10 @@ def run(model: Model, options: RunOptions, observer: Observer | None = None) -> 
     arrays["values"] = arrays["values"].reshape(paths, len(job.saves), *model.starts.given_shape)
     attrs: Attributes = {"method": scheme.method, "order": scheme.order, "reason": scheme.reason}
     attrs |= {**model.attributes(), **accuracy, "steps": grid.steps, **grid.provenance()}
-    return Outcome(arrays, job.saves.times(), model.starts, attrs, [r for r in remarks if r])
+    if model.direction < 0 and "first_pole" in arrays:
+        arrays["first_pole"] = -arrays["first_pole"]
+    times = model.direction * job.saves.times() + 0.0
+    return Outcome(arrays, times, model.starts, attrs, [r for r in remarks if r])
 
 
 def _remarks_on(arrays: dict[str, Array], model: Model) -> list[Remark | None]:

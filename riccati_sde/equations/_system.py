@@ -57,7 +57,8 @@ def is_additive(diffusions: list[Matrix], rows: int) -> bool:
 class System:
     """The lifted coefficients of `equation` for a state of `shape`, on `span`.
 
-    Raises ValueError if a coefficient does not fit, or the calculus is needed and missing.
+    On a backward span the system is that in the time -t, and `direction` is -1. Raises ValueError
+    if a coefficient does not fit, or the calculus is needed and missing.
     """
 
     def __init__(
@@ -70,16 +71,29 @@ class System:
         self.equation, self.shape = equation, shape
         self.noises, self.varies = len(equation._diffusions), equation._varies
         self.is_riccati = equation._is_riccati
-        self._first = equation._matrices(span[0] + _PROBES[0] * (span[1] - span[0]), shape)
+        self.direction = direction = 1 if span[0] < span[1] else -1
+        self.span = span = direction * span[0] + 0.0, direction * span[1] + 0.0
+        self._first = self._lifts(span[0] + _PROBES[0] * (span[1] - span[0]))
         self.size = int(self._first[0].shape[0])
         self.is_sparse = bool(sparse.issparse(self._first[0]))
-        self.structure = self._examine(span, nodes)
+        self.structure = self._examine(span, None if nodes is None else direction * nodes)
+        if direction < 0 and self.structure.noise != "none":
+            raise ValueError(
+                f"t_span must have start < end where there is noise, got ({-span[0]:g}, "
+                f"{-span[1]:g}): a backward run would know the noise's future. For the backward "
+                "Riccati equation of a control problem, use lq.finite_horizon."
+            )
+
+    def _lifts(self, times: Array | float) -> list[Matrix]:
+        if self.direction > 0:
+            return self.equation._matrices(times, self.shape)
+        return [-a for a in self.equation._matrices(0.0 - times, self.shape)]
 
     def as_written(self, times: Array) -> list[Matrix]:
         """Return the drift and the diffusions. Sparse ones come at one time only, unstacked."""
         if not self.varies:
             return self._first
-        matrices = self.equation._matrices(times.item() if self.is_sparse else times, self.shape)
+        matrices = self._lifts(times.item() if self.is_sparse else times)
         if self.is_sparse:
             matrices = [sparse.csr_array(a) for a in matrices]
         if self.equation.calculus is None:

@@ -10,4 +10,5 @@ from ._compile import inlined, kernel
 from ._frames import divide_all
 from ._running import add_increments, add_quadratic
 from ._small import MAX_DEGREE, UNROLLED_SIZES
+from ._uneven import DEEPEST_LEVEL, uneven_integrals
 from ._weights import Polynomials, tabulate

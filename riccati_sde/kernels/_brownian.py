@@ -8,13 +8,13 @@ import numpy as np
 from .._base import Array
 from ._blocks import LANES
 from ._chen import append, clear, finish, layout_of
-from ._compile import kernel, routine
+from ._compile import inlined, kernel, routine
 from ._lanes import Lanes, Pointer, is_set, lane_numbers, lanes_of, reinterpret, scalars_of
 from ._random import box_muller, random_words
 
 LEAVES_AT_ONCE = 64
-_AREA_STREAMS = 1 << 30
-_SHAPE_STREAMS = 1 << 31
+AREA_STREAMS = 1 << 30
+SHAPE_STREAMS = 1 << 31
 
 
 class Tree(NamedTuple):
@@ -26,6 +26,22 @@ class Tree(NamedTuple):
     depth: int
     group: int
     sample_areas: bool
+
+
+@inlined
+def halves(W: Lanes, H: Lanes, shift: Lanes, tilt: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return (W, H) of both halves of a node; the normals have 1/16 and 1/48 of its length."""
+    uneven, shared = 1.5 * H + shift, 0.25 * H - 0.5 * shift
+    return 0.5 * W + uneven, shared + tilt, 0.5 * W - uneven, shared - tilt
+
+
+@inlined
+def bridge_area(
+    mean: Lanes, H_i: Lanes, H_j: Lanes, shape_i: Lanes, shape_j: Lanes, rest: Lanes, length: float
+) -> Lanes:
+    """Add the bridge's own area: exact in its term linear in H, Gaussian beyond."""
+    shaped = shape_i * H_j - H_i * shape_j
+    return mean + math.sqrt(length / 5) * shaped + length / math.sqrt(20.0) * rest
 
 
 @routine
@@ -61,11 +77,11 @@ def _descend(
         for n in range(high - low, -1, -1):  # Backwards, so that children overwrite no parent.
             W, H = nodes[2 * n], nodes[2 * n + 1]
             shift, tilt = shift_scale * normals[2 * n], tilt_scale * normals[2 * n + 1]
-            uneven, shared = 1.5 * H + shift, 0.25 * H - 0.5 * shift
+            W, H, right_W, right_H = halves(W, H, shift, tilt)
             left = 2 * (low + n) - wanted
-            nodes[2 * left + 2], nodes[2 * left + 3] = 0.5 * W - uneven, shared - tilt
+            nodes[2 * left + 2], nodes[2 * left + 3] = right_W, right_H
             if left >= 0:
-                nodes[2 * left], nodes[2 * left + 1] = 0.5 * W + uneven, shared + tilt
+                nodes[2 * left], nodes[2 * left + 1] = W, H
         low, high, length = wanted, last >> (tree.depth - level), length / 2
 
 
@@ -107,9 +123,9 @@ def brownian_integrals(
             for i in range(d):
                 _descend(tree, paths, i, first, last, nodes + i * room, normals)
                 if sampling:
-                    _draw_per_leaf(tree, paths, first, last, _SHAPE_STREAMS + i, shapes + i * room)
+                    _draw_per_leaf(tree, paths, first, last, SHAPE_STREAMS + i, shapes + i * room)
             for m in range(len(pairs) if sampling else 0):
-                stream = _AREA_STREAMS + pairs[m, 1] * (pairs[m, 1] - 1) // 2 + pairs[m, 0]
+                stream = AREA_STREAMS + pairs[m, 1] * (pairs[m, 1] - 1) // 2 + pairs[m, 0]
                 _draw_per_leaf(tree, paths, first, last, stream, remainders + m * room)
             for n in range(last - first + 1):
                 target = row if tree.group == 1 and width == 2 * d else leaf
@@ -122,12 +138,11 @@ def brownian_integrals(
                     i, j, k = pairs[m, 0], pairs[m, 1], n + (first & 1)
                     area = leaf[d + i] * leaf[j] - leaf[i] * leaf[d + j]
                     if sampling:
-                        # The bridge's own area: exact in its term linear in H, Gaussian beyond.
-                        shaped = (
-                            shapes[i * room + k] * leaf[d + j] - leaf[d + i] * shapes[j * room + k]
+                        shape_i, shape_j = shapes[i * room + k], shapes[j * room + k]
+                        rest = remainders[m * room + k]
+                        area = bridge_area(
+                            area, leaf[d + i], leaf[d + j], shape_i, shape_j, rest, length
                         )
-                        area += math.sqrt(length / 5) * shaped
-                        area += length / math.sqrt(20.0) * remainders[m * room + k]
                     leaf[2 * d + m] = area
                 if filled == 0:
                     clear(row, width)

@@ -1,8 +1,16 @@
 """Wiener paths, drawn or observed, and their iterated integrals."""
 
 from ._brownian import AREAS, MAX_PATHS, Brownian, SharedBrownian
-from ._grid import NoiseGrid, Saves, as_save_times, fewest_steps_dividing, fewest_steps_through
+from ._grid import (
+    NoiseGrid,
+    Saves,
+    are_equal_steps,
+    as_save_times,
+    fewest_steps_dividing,
+    fewest_steps_through,
+)
 from ._integrals import H, Integral, Monomial, Request, W, area, triple
 from ._observed import ObservedPath
+from ._tree import FINEST_LEVEL, TreeGrid
 
 __all__ = ["Brownian", "ObservedPath"]

@@ -1,15 +1,16 @@
 """Wiener paths drawn from a seed."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._base import Array, Attributes, as_count, as_seed, as_span, as_word
 from ..kernels import LEAVES_AT_ONCE, Tree, brownian_integrals, empty_blocks
-from ._grid import NoiseGrid, require_divisor
+from ._grid import NoiseGrid, are_equal_steps, require_divisor
 from ._integrals import Request
+from ._tree import TreeGrid
 
 AREAS = "sampled", "conditional"
 MAX_PATHS = 2**32  # A path's number is one word of the generator's counter.
@@ -23,7 +24,8 @@ class Brownian:
 
     The object stores no random numbers. It can be reused, pickled and shared between threads,
     and path k depends on the seed and k alone. It serves every step count that divides its own,
-    and any part of its span between two grid times, always with the same paths and areas.
+    and any part of its span between two grid times, always with the same paths and areas. It also
+    serves any list of times as `steps`, with the same paths.
 
     Parameters
     ----------
@@ -80,6 +82,46 @@ class Brownian:
         require_divisor(steps or 1, last - first, "steps that the noise has")
         return BrownianGrid(self, span, steps or last - first, first, last)
 
+    def _grid_at(self, times: Array) -> NoiseGrid:
+        """Return the steps between any times; equal ones are those of a count."""
+        span, steps = (times[0].item(), times[-1].item()), len(times) - 1
+        whole = self._grid(self.t_span, None)
+        if span != self.t_span:
+            whole.require_within(times, "t_span, with this noise,")
+        nodes = whole.nearest_nodes(times)
+        if are_equal_steps(times) and (nodes[-1] - nodes[0]) % steps == 0 and whole.holds(times):
+            return self._grid(span, steps)
+        return TreeGrid(self, times.clip(*self.t_span), shares_leaves=True)
+
+    @property
+    def _depth(self) -> int:
+        return _twos(self.steps)
+
+    @property
+    def _root_length(self) -> float:
+        return (self.t_span[1] - self.t_span[0]) / (self.steps >> self._depth)
+
+    @property
+    def _key(self) -> tuple[int, int]:
+        # Trees with other roots are other paths, so they should share no numbers.
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.steps >> self._depth,))
+        first, second = sequence.generate_state(2).tolist()
+        return first, second
+
+    def _provenance(self, is_own: bool) -> Attributes:
+        attrs: Attributes = {"seed": str(self.seed), "areas": self.areas}
+        # Otherwise the seed alone would give other paths.
+        return attrs if is_own else attrs | {"brownian": repr(self)}
+
+    def _checked_halvings(self, order: float, steps: int) -> int:
+        extra = self._halvings(order, steps)
+        if self.steps << extra > MAX_STEPS and self.areas == "conditional":
+            raise ValueError(
+                f'areas="conditional" needs {self.steps << extra:.1e} sub-steps on each path for '
+                f'order {order:g}. Take fewer steps, a lower order, or areas="sampled".'
+            )
+        return extra
+
     def _halvings(self, order: float, steps: int) -> int:
         """Return how often each step of this object is halved for the areas of a run."""
         if self.areas == "sampled":
@@ -110,22 +152,17 @@ class BrownianGrid(NoiseGrid):
     ) -> None:
         self.span, self.steps, self.noises = span, steps, source.noises
         self._source, self._first, self._group = source, first, (last - first) // steps
-        self._depth = _twos(source.steps)
-        # Trees with other roots are other paths, so they should share no numbers.
-        sequence = np.random.SeedSequence(source.seed, spawn_key=(source.steps >> self._depth,))
-        self._key = sequence.generate_state(2).tolist()
+        self._depth, self._key = source._depth, source._key
+
+    def subdivided(self, parts: int) -> NoiseGrid:
+        finer = replace(self._source, steps=self._source.steps * parts)
+        last = self._first + self.steps * self._group
+        return BrownianGrid(finer, self.span, self.steps * parts, self._first * parts, last * parts)
 
     def _extra_depth(self, request: Request) -> int:
         if not len(request.pairs):  # W and H are exact on every level, so the coarsest serves.
             return -_twos(math.gcd(self._source.steps, self._first, self._group))
-        source = self._source
-        extra = source._halvings(request.order, -(-source.steps // self._group))
-        if source.steps << extra > MAX_STEPS and source.areas == "conditional":
-            raise ValueError(
-                f'areas="conditional" needs {source.steps << extra:.1e} sub-steps on each path for '
-                f'order {request.order:g}. Take fewer steps, a lower order, or areas="sampled".'
-            )
-        return extra
+        return self._source._checked_halvings(request.order, -(-self._source.steps // self._group))
 
     def sub_steps(self, request: Request) -> int:
         return int(self._group * 2.0 ** self._extra_depth(request))
@@ -134,11 +171,8 @@ class BrownianGrid(NoiseGrid):
         out = empty_blocks(len(blocks), len(steps), request.width)
         if self.noises:
             source, extra, group = self._source, self._extra_depth(request), self.sub_steps(request)
-            root_length = (source.t_span[1] - source.t_span[0]) / (source.steps >> self._depth)
             sampled = source.areas == "sampled"
-            tree = Tree(
-                self._key[0], self._key[1], root_length, self._depth + extra, group, sampled
-            )
+            tree = Tree(*self._key, source._root_length, self._depth + extra, group, sampled)
             first_leaf = int(self._first * 2.0**extra) + steps.start * group
             room = max(2 * LEAVES_AT_ONCE + 2, request.width)
             work = empty_blocks(2 * self.noises + 2 + len(request.pairs), room)
@@ -157,10 +191,7 @@ class BrownianGrid(NoiseGrid):
 
     def provenance(self) -> Attributes:
         source = self._source
-        attrs: Attributes = {"seed": str(source.seed), "areas": source.areas}
-        if (source.t_span, source.steps) != (self.span, self.steps):
-            attrs["brownian"] = repr(source)  # The seed alone would give other paths.
-        return attrs
+        return source._provenance(is_own=(source.t_span, source.steps) == (self.span, self.steps))
 
 
 def _twos(number: int) -> int:

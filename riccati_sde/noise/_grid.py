@@ -10,6 +10,8 @@ from .._base import Array, Attributes, Remark, Save, as_array, as_word
 from ._integrals import Request
 
 _TIME_TOLERANCE = 1e-7  # as a share of the span; float32 times are this far off
+_ROUNDING = 4e-16  # of a time that was computed in a few operations
+_EQUAL_STEPS = 1e-12  # as a share of the span; what a running sum of equal steps is off by
 
 
 class NoiseGrid(ABC):
@@ -19,6 +21,7 @@ class NoiseGrid(ABC):
     steps: int
     noises: int
     is_even = True
+    direction = 1  # The user's time is -t if this is -1.
 
     def times(self, nodes: Array) -> Array:
         start, end = self.span
@@ -56,25 +59,48 @@ class NoiseGrid(ABC):
         """Return the highest strong order that the noise is resolved finely enough for."""
         return math.inf
 
+    def subdivided(self, parts: int) -> "NoiseGrid":
+        """Return the grid whose steps are the equal parts of these; `parts` is a power of two."""
+        raise NotImplementedError
+
+    def _slack(self, nodes: Array, precision: float) -> Array:
+        """Return how far a time may be from each of these nodes."""
+        start, end = self.span
+        slack = max(_TIME_TOLERANCE * (end - start), (precision + _ROUNDING) * max(-start, end))
+        around = self.times(np.clip(nodes + np.array([[-1], [0], [1]]), 0, self.steps))
+        gaps = np.diff(around, axis=0)
+        return np.minimum(slack, np.where(gaps > 0, gaps, np.inf).min(axis=0) / 4)
+
+    def holds(self, times: Array) -> bool:
+        nodes = self.nearest_nodes(times).clip(0, self.steps)
+        return bool((abs(self.times(nodes) - times) <= self._slack(nodes, 0.0)).all())
+
+    def require_within(self, times: Array, name: str, precision: float = 0.0) -> None:
+        before, after = self._slack(np.array([0, self.steps]), precision)
+        outside = (times < self.span[0] - before) | (times > self.span[1] + after)
+        if outside.any():
+            start, end, time = self._shown(*self.span, times[outside][0])
+            raise ValueError(f"{name} must lie within ({start}, {end}), got {time}.")
+
     def locate(self, times: Array, name: str, precision: float = 0.0) -> Array:
         """Return the nodes at `times`, or raise if one is off the grid."""
-        start, end = self.span
-        slack = max(_TIME_TOLERANCE * (end - start), (precision + 4e-16) * max(-start, end))
-        slack = min(slack, (end - start) / self.steps / 4)
-        outside = (times < start - slack) | (times > end + slack)
-        if outside.any():
-            raise ValueError(
-                f"{name} must lie within ({start:.12g}, {end:.12g}), got {times[outside][0]:.12g}."
-            )
+        self.require_within(times, name, precision)
         nodes = self.nearest_nodes(times)
-        off = abs(self.times(nodes) - times) > slack
+        off = abs(self.times(nodes) - times) > self._slack(nodes, precision)
         if off.any():
+            time, nearest = self._shown(times[off][0], self.times(nodes)[off][0])
+            advice = " With tol=, or with steps= a list of times, any can be saved." * (
+                name == "save"
+            )
             raise ValueError(
                 f"{name} must lie on the grid of {self.steps} steps, since nothing is "
-                f"interpolated, but {times[off][0]:.12g} does not; the nearest grid time is "
-                f"{self.times(nodes)[off][0]:.12g}.{self._steps_that_fit(times)}"
+                f"interpolated, but {time} does not; the nearest grid time is {nearest}."
+                f"{self._steps_that_fit(times)}{advice}"
             )
         return nodes
+
+    def _shown(self, *times: float) -> list[str]:
+        return [f"{self.direction * time + 0.0:.12g}" for time in times]
 
     def jump_doubt(self, jumps: Array, tol: float | None = None) -> Remark | None:
         """Say so if a jump of a coefficient is off the grid."""
@@ -84,17 +110,45 @@ class NoiseGrid(ABC):
         if not len(off):
             return None
         advice = self._steps_that_fit(jumps) if tol is None else ""
-        return Remark("jump", {"time": off[0], "advice": advice})
+        return Remark("jump", {"time": self.direction * off[0], "advice": advice})
 
     def _steps_that_fit(self, times: Array) -> str:
         least = fewest_steps_through(times, self.span)
         return f" steps={least * -(-self.steps // least)} would fit." if least else ""
 
 
+class UnevenGrid(NoiseGrid):
+    """Steps between listed times."""
+
+    is_even = False
+
+    def __init__(self, times: Array) -> None:
+        self._times, self.steps = times, len(times) - 1
+        self.span = float(times[0]), float(times[-1])
+
+    def times(self, nodes: Array) -> Array:
+        return self._times[nodes]
+
+    def lengths(self, first: int, last: int) -> Array | float:
+        return super().lengths(0, 1) if self.is_even else np.diff(self._times[first : last + 1])
+
+    def nearest_nodes(self, times: Array) -> Array:
+        after = np.searchsorted(self._times, times).clip(1, self.steps)
+        return after - (times - self._times[after - 1] <= self._times[after] - times)
+
+    def _steps_that_fit(self, times: Array) -> str:
+        return ""
+
+
+def are_equal_steps(times: Array) -> bool:
+    slack = _EQUAL_STEPS * (times[-1] - times[0]) + _ROUNDING * abs(times).max()
+    return bool(abs(times - np.linspace(times[0], times[-1], len(times))).max() <= slack)
+
+
 def fewest_steps_through(times: Array, span: tuple[float, float]) -> int | None:
     """Return the least number of equal steps with a node at each time, if it is below 10^7."""
     count = 1
-    slack = max(_TIME_TOLERANCE, 4e-16 * max(-span[0], span[1]) / (span[1] - span[0]))
+    slack = max(_TIME_TOLERANCE, _ROUNDING * max(-span[0], span[1]) / (span[1] - span[0]))
     for share in ((times - span[0]) / (span[1] - span[0])).tolist():
         if abs(share * count - round(share * count)) > slack * count:
             candidates = (Fraction(share).limit_denominator(10**k) for k in range(1, 9))

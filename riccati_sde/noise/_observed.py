@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from .._base import Array, Attributes, as_array
+from .._base import Array, Attributes, Matrix, as_array, by_name
 from ..kernels import LANES, empty_blocks, observed_integrals, to_blocks
-from ._grid import NoiseGrid, require_divisor
+from ._grid import NoiseGrid, UnevenGrid, require_divisor
 from ._integrals import Request
+
+_SAME_TIME = 1e-6  # relative; a label may have been stored in single precision
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,9 +40,7 @@ class ObservedPath:
         times, given = as_array(self.times, "times"), self.W
         if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any():
             raise ValueError("times must be a strictly increasing vector of at least two entries.")
-        if isinstance(given, xr.DataArray) and set(given.dims) <= {"path", "time", "noise"}:
-            missing = [name for name in ("path", "noise") if name not in given.dims]
-            given = given.expand_dims(missing).transpose("path", ..., "noise")
+        given = _by_time(given, times)
         W = as_array(given, "W")
         shape = W.shape
         W = W[None, :, None] if W.ndim == 1 else W[None] if W.ndim == 2 else W
@@ -65,38 +66,71 @@ class ObservedPath:
         """The number of Wiener processes."""
         return int(self.W.shape[2])
 
+    def _locate(self, times: Array, name: str) -> Array:
+        whole = _ObservedGrid(self.times, self.W, np.arange(len(self.times)))
+        return whole.locate(times, f"{name}, with this noise,")
+
     def _grid(self, span: tuple[float, float], steps: int | None) -> NoiseGrid:
-        whole = _ObservedGrid(self.times, self.W, len(self.times) - 1)
-        first, last = whole.locate(np.array(span), "t_span, with this noise,").tolist()
+        first, last = self._locate(np.array(span), "t_span").tolist()
         if first == last:
             raise ValueError(f"t_span must hold at least one interval of the noise, got {span}.")
         require_divisor(steps or 1, last - first, "intervals that the observed path has")
-        part = slice(first, last + 1)
-        return _ObservedGrid(self.times[part], self.W[:, part], steps or last - first)
+        nodes = np.arange(first, last + 1, (last - first) // steps if steps else 1)
+        return _ObservedGrid(self.times, self.W, nodes)
+
+    def _grid_at(self, times: Array) -> NoiseGrid:
+        nodes = self._locate(times, "steps")
+        if (np.diff(nodes) == 0).any():
+            raise ValueError("steps must hold each time of the observed path once at most.")
+        return _ObservedGrid(self.times, self.W, nodes)
 
 
-class _ObservedGrid(NoiseGrid):
-    def __init__(self, times: Array, W: Array, steps: int) -> None:
-        self.span, self.steps, self.noises = (float(times[0]), float(times[-1])), steps, W.shape[2]
-        self._W, self._group = W, (len(times) - 1) // steps
-        self._times, self._intervals = times[:: self._group], np.diff(times).reshape(steps, -1)
-        self.is_even = np.ptp(self._intervals) <= 4 * np.spacing(abs(times).max())
+def _by_time(W: Matrix, times: Array) -> Matrix:
+    """Put the axes of a labelled W in order; of two axes, one that has no known name is noise."""
+    if isinstance(W, pd.Series | pd.DataFrame):
+        W = xr.DataArray(W)
+    if not isinstance(W, xr.DataArray):
+        return W
+    axes = ["path", "time", "noise"] if "path" in W.dims or W.ndim > 2 else ["time", "noise"]
+    for dim, index in W.indexes.items():
+        is_time = dim == "time" or ("time" not in W.dims and len(index) == len(times))
+        if is_time and index.dtype.kind in "fi" and not isinstance(index, pd.RangeIndex):
+            in_order, sorted_too = (
+                len(index) == len(times) and np.allclose(labels, times, rtol=_SAME_TIME, atol=0)
+                for labels in (index, index.sort_values())
+            )
+            if sorted_too and not in_order:
+                raise ValueError("W has the labels of times, in another order. Sort it by time.")
+            W = W.rename({dim: "time"}) if in_order else W
+    for dim in ("noise", "time")[: len(axes) - W.ndim]:
+        W = W if dim in W.dims else W.expand_dims(dim)
+    return by_name(W, "W", dict.fromkeys(axes))
 
-    def times(self, nodes: Array) -> Array:
-        return self._times[nodes]
 
-    def lengths(self, first: int, last: int) -> Array | float:
-        return super().lengths(0, 1) if self.is_even else np.diff(self._times[first : last + 1])
+class _ObservedGrid(UnevenGrid):
+    """The steps between the observations that `nodes` numbers."""
+
+    def __init__(self, times: Array, W: Array, nodes: Array) -> None:
+        super().__init__(times[nodes])
+        self._observed, self._W, self._nodes, self.noises = times, W, nodes, W.shape[2]
+        self._group, self._fewest = int(np.diff(nodes).max()), int(np.diff(nodes).min())
+        spread = np.ptp(np.diff(times[nodes[0] : nodes[-1] + 1]))
+        self.is_even = self._group == self._fewest and spread <= 4 * np.spacing(
+            abs(self._times).max()
+        )
+
+    def _points(self, first: int, last: int) -> Array:
+        """Return the observations over (step, group + 1); a shorter step repeats its last one."""
+        nodes = self._nodes[first : last + 1, None]
+        return np.minimum(nodes[:-1] + np.arange(self._group + 1), nodes[1:])
 
     def unseen_variance(self, first: int, last: int) -> Array | float:
-        intervals = self._intervals[0] if self.is_even else self._intervals[first:last]
+        points = self._points(0, 1)[0] if self.is_even else self._points(first, last)
+        intervals = np.diff(self._observed[points])
         return (intervals**3).sum(axis=-1) / (12 * intervals.sum(axis=-1) ** 2)
 
-    def nearest_nodes(self, times: Array) -> Array:
-        return np.searchsorted((self._times[1:] + self._times[:-1]) / 2, times)
-
     def _steps_that_fit(self, times: Array) -> str:
-        return super()._steps_that_fit(times) if self.is_even and self._group > 1 else ""
+        return NoiseGrid._steps_that_fit(self, times) if self.is_even and self._group > 1 else ""
 
     def sub_steps(self, request: Request) -> int:
         return self._group
@@ -105,14 +139,15 @@ class _ObservedGrid(NoiseGrid):
         return request.width + 2 * self._group * self.noises
 
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
-        points = slice(steps.start * self._group, steps.stop * self._group + 1)
-        known = self._W[blocks.start * LANES : blocks.stop * LANES, points]
+        points = self._points(steps.start, steps.stop)
+        known = self._W[blocks.start * LANES : blocks.stop * LANES]
+        known = known[:, np.append(points[0, 0], points[:, 1:])]
         W = to_blocks(np.pad(known, ((0, len(blocks) * LANES - len(known)), (0, 0), (0, 0))))
         out, work = (
             empty_blocks(len(blocks), len(steps), request.width),
             empty_blocks(request.width),
         )
-        intervals = self._intervals[steps.start : steps.stop]
+        intervals = np.diff(self._observed[points])
         observed_integrals(W, intervals, request.pairs, request.triples, work, out)
         return out
 
@@ -120,7 +155,7 @@ class _ObservedGrid(NoiseGrid):
         return {"seed": "observed", "areas": "conditional"}
 
     def attainable_order(self, needs_areas: bool) -> float:
-        power = math.log(self._group, max(self.steps, 2)) + 1e-9  # Q = N^power
+        power = math.log(self._fewest, max(self.steps, 2)) + 1e-9  # Q = N^power
         if needs_areas:
             return min(1.5, 0.5 + 0.5 * math.floor(power))
         return 1.5 if power >= 0.5 else 1.0

@@ -49,7 +49,10 @@ def analyze(equation: RiccatiSDE | LinearSDE, t_span: ArrayLike | None = None) -
     -------
     Analysis
     """
-    checked, span = as_equation(equation), as_span((0, 1) if t_span is None else t_span)
+    checked, span = (
+        as_equation(equation),
+        as_span((0, 1) if t_span is None else t_span, either_way=True),
+    )
     return select(System(checked, checked._state_shape(sum(span) / 2, None), span), "auto", None)
 
 

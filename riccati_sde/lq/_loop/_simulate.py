@@ -36,7 +36,7 @@ def simulate(
     x0: ArrayLike,
     t_span: ArrayLike,
     *,
-    steps: int | None = None,
+    steps: int | ArrayLike | None = None,
     paths: int | None = None,
     seed: Seed = None,
     Q: CoefficientLike = None,
