@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from .._base import Array, Save
-from ..noise import Brownian, NoiseGrid, Saves, SharedBrownian
+from ..noise import Brownian, NoiseGrid, Saves, SharedBrownian, TreeGrid
 from ._job import Job
 from ._model import Model
 from ._observer import Observer
@@ -14,7 +14,10 @@ _AREA_REFINEMENT = 16  # of the sub-steps behind conditional areas, from a coars
 
 
 class CoupledRuns:
-    """Runs of `counts` steps and of `fine_steps`, a common multiple, by schemes up to `order`."""
+    """Runs of `counts` steps and of `fine_steps`, a common multiple, by schemes up to `order`.
+
+    With `times`, the one count is that of their steps, and finer grids split these equally.
+    """
 
     def __init__(
         self,
@@ -23,8 +26,10 @@ class CoupledRuns:
         counts: Sequence[int],
         fine_steps: int,
         order: float,
+        times: Array | None = None,
     ) -> None:
         self._options, self._span, self._noises = options, model.span, model.noises
+        self._times, self._count = times, counts[0]
         self._common, self.fine_steps = math.lcm(*counts), fine_steps
         self.paths, self._halvings = options.count_paths(model.starts), 0
         needs_areas = model.scheme.noise == "general"
@@ -36,13 +41,22 @@ class CoupledRuns:
 
     def grid(self, steps: int) -> NoiseGrid:
         seed, areas = self._options.seed, self._options.areas
-        noises, span = self._noises, self._span
-        noise = Brownian(noises, span, self._common, paths=1, seed=seed, areas=areas)
-        if self._shares_areas or steps == self.fine_steps:
+        noises, span, is_shared = (
+            self._noises,
+            self._span,
+            self._shares_areas or steps == self.fine_steps,
+        )
+        finest = math.lcm(self._common, steps) if not is_shared else self.fine_steps
+        own = finest if self._times is None else 1
+        noise = Brownian(noises, span, own, paths=1, seed=seed, areas=areas)
+        if is_shared:
             noise = SharedBrownian(
-                noises, span, self.fine_steps, self._halvings, paths=1, seed=seed, areas=areas
+                noises, span, own, self._halvings, paths=1, seed=seed, areas=areas
             )
-        return noise._grid(span, steps)
+        if self._times is None:
+            return noise._grid(span, steps)
+        tree = TreeGrid(noise, self._times, shares_leaves=False)
+        return tree.subdivided(finest // self._count).coarsened(finest // steps)
 
     def is_seeds_own(self, steps: int) -> bool:
         """Tell whether `solve` with the same seed and so many steps takes the same paths."""

@@ -1,12 +1,21 @@
-"""How far apart two solutions are, path by path. Both are over (path, row, col)."""
+"""How far apart two solutions are, and what their errors are held against."""
 
 import numpy as np
 
 from .._base import Array
 
+_CROSSING = 0.1  # of its swing; an entry that passes through zero counts as at least this large
+_CANCELLED = 1e-8  # of the terms that feed it; an entry below this counts as zero
+_ROUNDING = 1e-14  # of those terms; no tolerance asks for a smaller error
+_DECAYED = 1e-30  # of its peak; an entry below this counts as zero
+_UNDERFLOW = 1e-290  # Below this, float64 runs out of digits.
+_ORDINARY_SHARE = 0.9  # of the paths; where poles occur, the others do not set an entry's size
+_NEAR_POLE = 3.0  # times that size; beyond it, errors are measured in 1 / u
+_LOST_SHARE = 0.01  # of the paths; if a coarse grid loses more than the fine one, it is unstable
+
 
 def euclidean_distance(first: Array, second: Array) -> Array:
-    """Return the Frobenius norm of the difference; it is NaN where either path failed."""
+    """Return the Frobenius norm of the difference, path by path; NaN if either failed."""
     with np.errstate(over="ignore"):
         return np.linalg.norm(first - second, axis=(1, 2))
 
@@ -27,3 +36,45 @@ def _orthonormal_frames(u: Array) -> Array:
     paths, _, cols = u.shape
     identity = np.broadcast_to(np.eye(cols), (paths, cols, cols))
     return np.linalg.qr(np.concatenate([u, identity], axis=1)).Q
+
+
+def root_mean_square(values: Array) -> Array:
+    """Average over the paths that did not fail, without overflow."""
+    known = ~np.isnan(values)
+    values = np.where(known, abs(values), 0)
+    return np.hypot.reduce(values / np.sqrt(np.maximum(known.sum(axis=0), 1)), axis=0)
+
+
+def typical_magnitude(values: Array, has_poles: bool) -> Array:
+    """Return the root mean square of each entry; with poles, of values cut at a quantile."""
+    if has_poles:
+        ordered = np.sort(np.nan_to_num(abs(values)), axis=0)
+        values = np.minimum(abs(values), ordered[int(_ORDINARY_SHARE * (len(values) - 1))])
+    return root_mean_square(values)
+
+
+def entry_sizes(magnitude: Array, peak: Array, terms: Array, tol: float) -> Array:
+    """Return what the error of each entry is relative to.
+
+    That is its magnitude, unless it passes through zero, is zero by cancellation, or has decayed
+    to nothing. `peak` is its largest magnitude so far, and `terms` what it would be if nothing
+    cancelled.
+    """
+    floors = _CROSSING * np.minimum(terms, peak), (_CANCELLED + _ROUNDING / tol) * terms
+    return np.fmax(np.fmax(*floors), np.fmax(magnitude, _DECAYED * peak + _UNDERFLOW))
+
+
+def relative_errors(coarse: Array, fine: Array, sizes: Array, has_poles: bool) -> float:
+    """Return the largest root-mean-square relative error; both are over (path, time, row, col)."""
+    with np.errstate(all="ignore"):
+        errors = abs(coarse - fine) / sizes
+        for values in (coarse, fine) if has_poles else ():
+            errors /= np.maximum(
+                1, abs(values / sizes).max(axis=(2, 3), keepdims=True) / _NEAR_POLE
+            )
+    # A direct scheme loses the paths with poles on every grid, and flags them.
+    unknown = np.isnan(errors).any(axis=(2, 3))
+    lost = unknown & np.isfinite(fine).all(axis=(2, 3))
+    if lost.mean(axis=0).max() > _LOST_SHARE or unknown[:, -1].all():
+        return np.inf
+    return float(root_mean_square(errors).max())

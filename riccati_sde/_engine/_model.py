@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Attributes, Remark, Span, Starts
+from .._base import Array, Attributes, Remark, Span, Starts
 from ..equations import Pair, Variation
 from ..noise import NoiseGrid
 from ..schemes import Analysis
+from ._distances import entry_sizes
 from .steppers import CallbackStepper, StepFunction, Stepper
+
+_UNKNOWN_TERMS = 1e-3  # of an entry's peak, where a model cannot tell a decay from a crossing
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,10 @@ class Model(ABC):
 
     @property
     def is_riccati(self) -> bool:
+        return False
+
+    @property
+    def has_poles(self) -> bool:
         return False
 
     @property
@@ -39,9 +46,17 @@ class Model(ABC):
     @abstractmethod
     def stepper(self, grid: NoiseGrid) -> Stepper: ...
 
-    def variation(self, points: int) -> Variation:
-        """Return what a scan at so many times finds of the coefficients' changes."""
-        return Variation(np.empty(0), 0.0)
+    def variation(self, tol: float) -> Variation:
+        """Return what a scan finds of the coefficients' changes, as far as matters for `tol`."""
+        return Variation(np.array(self.span))
+
+    def rates(self, times: Array) -> Array:
+        """Return roughly how fast the state changes, against its size, at each time."""
+        return np.zeros(len(times))
+
+    def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
+        """Return what errors are relative to; the arrays are over (time, row, col)."""
+        return entry_sizes(magnitude, peak, _UNKNOWN_TERMS * peak, tol)
 
     def attributes(self) -> Attributes:
         return {}

@@ -59,6 +59,10 @@ class RunOptions:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    @property
+    def saves_all(self) -> bool:
+        return isinstance(self.save, str) and as_word(self.save, "save", ("all", "end")) == "all"
+
     def count_paths(self, starts: Starts) -> int:
         counts = {"paths": self.paths, "initial": starts.paths}
         counts["noise"] = None if self.noise is None else self.noise.paths

@@ -6,92 +6,107 @@ from dataclasses import replace
 import numpy as np
 
 from .._base import Array
-from ..equations import Variation
-from ..noise import fewest_steps_through
+from ..noise import NoiseGrid
 from ._coupled import CoupledRuns
-from ._distances import euclidean_distance, subspace_distance
+from ._distances import relative_errors, root_mean_square, typical_magnitude
+from ._grids import Grids
 from ._model import Model
 from ._observer import Observer
 from ._options import RunOptions
 
 _PATHS = 16, 512  # Between these, the paths share a fixed number of entries.
-_ENTRIES = 1 << 15
+_ENTRIES = 1 << 14
 _FINEST_STEPS = 1 << 14  # Beyond this cost, the error is extrapolated.
 _CONDITIONAL_SUB_STEPS = 1 << 18  # the same cost, where areas take many sub-steps
-_LEAST_FINE_STEPS = 64  # On two coarse grids, both runs could miss a feature of the coefficients.
+_LEAST_FINE_STEPS = 64, 256  # Two coarse grids could both miss a feature; an observer's too.
 _CHECKED_TIMES = 16
 _LEAST_GROWTH = 8  # from the first grid to the last, so that a rate can be fitted
-_LOST_SHARE = 0.01  # of the paths; if a coarse grid loses more than the fine one, it is unstable
+_SUSPECT_ORDER = 0.6  # of the nominal one; sampling noise does not explain an order below it
+_LEAST_ORDER = 0.1  # The differences between grids then hold an eighth of the error.
 
 
 class Pilot:
-    """`steps` are the counts to try. They have the jumps on their grids, if that is cheap."""
+    """Measures the grids of the counts in `counts`; beyond them the cost is too high."""
 
-    def __init__(
-        self, model: Model, options: RunOptions, variation: Variation, saved_steps: int
-    ) -> None:
-        starts, scheme = model.starts, model.scheme
-        paths = int(np.clip(_ENTRIES // (2 * math.prod(starts.shape)), *_PATHS))
+    def __init__(self, model: Model, options: RunOptions, grids: Grids, tol: float) -> None:
+        starts, scheme, self._grids, self._tol = model.starts, model.scheme, grids, tol
+        ratios = {0.5: 16} if model.varies else {0.5: 16, 1.0: 8}
+        self._ratio, finest = ratios.get(scheme.order, 4), _FINEST_STEPS
+        if scheme.noise == "general" and options.for_pilot(1).areas == "conditional":
+            finest = min(finest, round(_CONDITIONAL_SUB_STEPS ** (0.5 / scheme.order)))
+        least = np.size(first := grids.pilot(grids.least)) - 1 or int(first)
+        most = max(finest // self._ratio, _LEAST_GROWTH * least)
+        self.counts = range(grids.least, most, grids.unit)
+        # Coefficients that need many steps are followed on fewer paths.
+        paths = min(_ENTRIES // math.prod(starts.shape), _PATHS[1] * finest // (most * self._ratio))
+        paths = int(np.clip(paths, *_PATHS))
         paths = min(paths, starts.paths or 1) if scheme.noise == "none" else paths
         self._model = replace(model, starts=starts.sample(paths))
         self._options = options.for_pilot(paths)
-        self._ratio, finest = {0.5: 16, 1.0: 8}.get(scheme.order, 4), _FINEST_STEPS
-        if scheme.noise == "general" and self._options.areas == "conditional":
-            finest = min(finest, round(_CONDITIONAL_SUB_STEPS ** (0.5 / scheme.order)))
-        self._least_fine = max(_LEAST_FINE_STEPS * model.varies, 2 * variation.steps)
-        most, unit = finest // self._ratio, fewest_steps_through(variation.jumps, model.span)
-        unit = unit if unit and unit <= most else 1
-        first = unit * math.ceil(min(saved_steps, max(1, most // _LEAST_GROWTH)) / unit)
-        self.steps = range(first, max(most, _LEAST_GROWTH * first), unit)
 
-    def error(self, steps: int, times: Array) -> float:
-        """Return the largest root-mean-square error near some of `times`, and at the end."""
-        if self._model.scheme.noise == "none":  # A single error may be small by accident.
-            return max(self._measure(steps, times), self._measure(steps + self.steps.step, times))
-        return self._measure(steps, times)
+    def error(self, count: int, times: Array, *, against_peak: bool = False) -> tuple[float, float]:
+        """Return the largest relative error near some of `times` and at the end, and its order.
 
-    def observed_error(self, steps: int, observer: Observer) -> float:
-        """Return the relative root-mean-square error of the observer's totals."""
-        runs = self._coupled(steps, 4 * _LEAST_FINE_STEPS)
-        coarse, fine = (
-            runs.run(self._model, runs.grid(count), observer=observer)[observer.name]
-            for count in (steps, runs.fine_steps)
+        With `against_peak`, an entry's size is its largest over the whole span.
+        """
+        model, order = self._model, self._model.scheme.order
+        runs, steps = self._coupled(count, _LEAST_FINE_STEPS[0] * model.varies)
+        grid, fine_grid = runs.grid(steps), runs.grid(runs.fine_steps)
+        nodes = np.union1d(grid.nearest_nodes(times).clip(1, steps), [steps])
+        # Early times have the smallest solutions, and late ones the largest errors.
+        ranks = np.union1d(
+            *(f(1, len(nodes), _CHECKED_TIMES // 2) for f in (np.geomspace, np.linspace))
         )
-        error = _root_mean_square(coarse - fine) - observer.rounding(self._model.span)
-        return error / _root_mean_square(fine) if error > 0 else 0.0
+        save = grid.times(nodes[np.unique(ranks.round().astype(int)) - 1])
+        fine, sizes = self._fine(runs, fine_grid, save)
+        sizes = np.broadcast_to(sizes.max(axis=0), sizes.shape) if against_peak else sizes
+        coarse, ratio = runs.run(model, grid, save)["values"], runs.fine_steps // steps
 
-    def _coupled(self, steps: int, least_fine: float) -> CoupledRuns:
-        fine_steps = steps * self._ratio
+        def distance(first: Array, second: Array) -> float:
+            return relative_errors(first, second, sizes, model.has_poles)
+
+        error = distance(coarse, fine)
+        if model.varies and self._tol / _PATHS[1] < error < np.inf:
+            # Rough coefficients lower the order, and the fine run then hides more of the error.
+            gap = math.isqrt(self._ratio)
+            middle, finer = (
+                runs.run(model, runs.grid(steps * n), save)["values"] if n < ratio else fine
+                for n in (gap, gap**2)
+            )
+            with np.errstate(all="ignore"):
+                observed = np.log(
+                    np.divide(distance(coarse, middle), distance(middle, finer))
+                ) / np.log(gap)
+            order = max(observed, _LEAST_ORDER) if observed < _SUSPECT_ORDER * order else order
+        return error / (1 - ratio**-order), order
+
+    def observed_error(self, count: int, observer: Observer) -> float:
+        """Return the relative root-mean-square error of the observer's totals."""
+        runs, steps = self._coupled(count, _LEAST_FINE_STEPS[1])
+        coarse, fine = (
+            runs.run(self._model, runs.grid(n), observer=observer)[observer.name]
+            for n in (steps, runs.fine_steps)
+        )
+        error = root_mean_square(coarse - fine) - observer.rounding(self._model.span)
+        return float(error / root_mean_square(fine)) if error > 0 else 0.0
+
+    def _coupled(self, count: int, least_fine: int) -> tuple[CoupledRuns, int]:
+        chosen = self._grids.pilot(count)
+        times = chosen if isinstance(chosen, np.ndarray) else None
+        steps = count if times is None else len(times) - 1
+        fine_steps, order = steps * self._ratio, self._model.scheme.order
         while fine_steps < least_fine:
             fine_steps *= 2
-        return CoupledRuns(
-            self._model, self._options, [steps], fine_steps, self._model.scheme.order
+        return CoupledRuns(self._model, self._options, [steps], fine_steps, order, times), steps
+
+    def _fine(self, runs: CoupledRuns, grid: NoiseGrid, save: Array) -> tuple[Array, Array]:
+        """Return the fine solution at the saved times, and the size of each entry there."""
+        model, saved = self._model, grid.nearest_nodes(save)
+        nodes = np.union1d(saved, np.linspace(0, grid.steps, _CHECKED_TIMES).astype(int))
+        values, where = (
+            runs.run(model, grid, grid.times(nodes))["values"],
+            np.searchsorted(nodes, saved),
         )
-
-    def _measure(self, steps: int, times: Array) -> float:
-        runs = self._coupled(steps, self._least_fine)
-        grids = runs.grid(steps), runs.grid(runs.fine_steps)
-        nodes = np.union1d(grids[0].nearest_nodes(times).clip(1, steps), [steps])
-        # Most are early, because a solution that decays has its largest errors there.
-        chosen = np.geomspace(1, len(nodes), _CHECKED_TIMES).round().astype(int) - 1
-        save = grids[0].times(nodes[np.unique(chosen)])
-        coarse, fine = (runs.run(self._model, grid, save)["values"] for grid in grids)
-        largest = max(self._distance(coarse[:, n], fine[:, n]) for n in range(len(save)))
-        return largest / (1 - self._ratio**-self._model.scheme.order)
-
-    def _distance(self, coarse: Array, fine: Array) -> float:
-        if self._model.is_riccati:
-            distances = subspace_distance(coarse, fine)
-        else:
-            size = max(1.0, _root_mean_square(euclidean_distance(fine, np.zeros(1))))
-            distances = euclidean_distance(coarse, fine) / size
-        # A direct scheme loses the paths with poles on every grid, and flags them.
-        lost = np.isnan(distances) & np.isfinite(fine).all(axis=(1, 2))
-        if lost.mean() > _LOST_SHARE or np.isnan(distances).all():
-            return np.inf
-        return _root_mean_square(distances)
-
-
-def _root_mean_square(values: Array) -> float:
-    values = values[~np.isnan(values)]
-    return math.hypot(*values.tolist()) / math.sqrt(max(len(values), 1))
+        magnitude = typical_magnitude(values, model.has_poles)
+        peak = np.fmax.accumulate(magnitude)[where]
+        return values[:, where], model.sizes(save, magnitude[where], peak, self._tol)

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import PER_PATH_ADVICE, Attributes, Remark, Starts, as_span, as_starts
+from .._base import PER_PATH_ADVICE, Array, Attributes, Remark, Starts, as_span, as_starts
 from ..equations import STRATONOVICH, Equation, System, Variation, as_equation, scan
 from ..noise import NoiseGrid
 from ..schemes import METHODS, select
+from ._distances import entry_sizes
 from ._model import Model
 from ._options import RunOptions
 from .steppers import DirectStepper, SeriesStepper, Stepper, variation_doubt
 
 _PROBED_NODES = 256  # Up to so many steps, a fault at one of the nodes is worth looking for.
+_SCANNED_TIMES = 2048  # a millisecond or two of a plain function
+_MOST_PANELS = 1 << 15  # a few seconds of it
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,10 @@ class Problem(Model):
     @property
     def is_riccati(self) -> bool:
         return self.system.is_riccati
+
+    @property
+    def has_poles(self) -> bool:
+        return self.system.structure.is_quadratic
 
     @property
     def has_noisy_poles(self) -> bool:
@@ -46,8 +53,14 @@ class Problem(Model):
             return DirectStepper(self.system, grid, order, self.is_complex)
         return SeriesStepper(self.system, grid, method, order, self.is_complex)
 
-    def variation(self, points: int) -> Variation:
-        return scan(self.system, self.span, points)
+    def variation(self, tol: float) -> Variation:
+        return scan(self.system, _SCANNED_TIMES, tol, _MOST_PANELS)
+
+    def rates(self, times: Array) -> Array:
+        return self.system.rates(times)
+
+    def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
+        return entry_sizes(magnitude, peak, self.system.terms(times, magnitude), tol)
 
     def attributes(self) -> Attributes:
         return {"calculus": self.system.equation.calculus or STRATONOVICH}
@@ -77,7 +90,7 @@ def as_problem(
         )
     elif steps is not None and 1 < steps <= _PROBED_NODES:
         nodes = span[0] + (span[1] - span[0]) * np.arange(1, steps) / steps
-    system = System(equation, shape, span, nodes)
+    system = System(equation, shape, span, nodes, abs(starts.values).max(axis=0))
     return Problem(
         starts, system.span, system.noises, select(system, options.method, options.order), system
     )

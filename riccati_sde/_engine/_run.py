@@ -37,7 +37,7 @@ def run(model: Model, options: RunOptions, observer: Observer | None = None) -> 
     if options.tol is None:
         grid = options.grid(model.noises, model.span, options.steps)
         grid.direction = model.direction
-        if isinstance(options.steps, np.ndarray) and isinstance(save, str) and save == "all":
+        if isinstance(options.steps, np.ndarray) and options.saves_all:
             save = options.steps  # The labels are then the caller's own numbers.
         remarks = [model.doubt(grid)]
     else:

@@ -12,7 +12,7 @@ from .._base import Matrix, as_word
 from ._matrices import cancels, is_zero
 
 ITO, STRATONOVICH = "ito", "stratonovich"
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a trace
 
 
 class NotLiftableError(ValueError):
@@ -45,6 +45,11 @@ def _split_off_identity(block: Matrix) -> tuple[Matrix, Matrix]:
 def _two_sided_terms_cancel(lefts: Sequence[Matrix], rights: Sequence[Matrix]) -> bool:
     """Tell whether the sum of left u right is zero for all u, without forming its n^4 entries."""
     left, right = (np.stack(np.broadcast_arrays(*side), axis=-1) for side in (lefts, rights))
+    # Each entry is held against its own size, so that units play no part.
+    left, right = (
+        a / np.maximum(abs(a).max(axis=-1, keepdims=True), np.finfo(float).tiny)
+        for a in (left, right)
+    )
     total = np.linalg.qr(left, mode="r") @ np.swapaxes(right, -1, -2)
     sizes = (np.linalg.norm(left, axis=-2) * np.linalg.norm(right, axis=-2)).sum(axis=-1)
     return cancels(np.linalg.norm(total, axis=(-2, -1)), sizes)

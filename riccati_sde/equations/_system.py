@@ -1,5 +1,6 @@
 """An equation tied to the shape of a state: the form in which the solvers see it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -10,14 +11,16 @@ from .._base import Array, Matrix
 from ._calculus import ITO, NotLiftableError, correction, require_no_correction
 from ._equation import Equation, Shape
 from ._matrices import bracket, is_zero
+from ._units import natural_units
 
 Pair = tuple[int, int]
 
 # Multiples of the golden ratio spread evenly over a span, and fall on no round time.
 GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 _PROBES = np.sort(np.arange(1, 33) * GOLDEN_RATIO % 1)
-_PROBED_ENTRIES = 1 << 20
-_SPARSE_PROBES = 8
+_PROBED_ENTRIES = 1 << 20  # 8 MB for each matrix
+_SPARSE_PROBES = 8  # Each is a separate call, and may be dear.
+_LAST_STRETCH = 1e-3, 1 / 43, 1 / 16  # shares of the elapsed time, on no common period
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class System:
         shape: Shape,
         span: tuple[float, float],
         nodes: Array | None = None,
+        start: Array | None = None,
     ) -> None:
         self.equation, self.shape = equation, shape
         self.noises, self.varies = len(equation._diffusions), equation._varies
@@ -76,7 +80,11 @@ class System:
         self._first = self._lifts(span[0] + _PROBES[0] * (span[1] - span[0]))
         self.size = int(self._first[0].shape[0])
         self.is_sparse = bool(sparse.issparse(self._first[0]))
-        self.structure = self._examine(span, None if nodes is None else direction * nodes)
+        samples = self._samples(span, None if nodes is None else direction * nodes)
+        self.structure = self._examine(samples)
+        couplings = self._couplings(samples)
+        # A unit for each row of the frame (state; I), in which no verdict depends on the user's.
+        self.units = natural_units(couplings, np.zeros(shape) if start is None else start)
         if direction < 0 and self.structure.noise != "none":
             raise ValueError(
                 f"t_span must have start < end where there is noise, got ({-span[0]:g}, "
@@ -106,6 +114,56 @@ class System:
             drift = drift - self._correction(diffusions)
         return [drift, *diffusions]
 
+    def rates(self, times: Array) -> Array:
+        """Bound the state's rate of change at each time, by row sums in natural units."""
+        rates = np.zeros(len(times))
+        for part, (drift, *diffusions) in self._in_parts(times):
+            rates[part] = self._rate(drift) + sum(self._rate(a) ** 2 for a in diffusions)
+        return rates
+
+    def terms(self, times: Array, magnitude: Array) -> Array:
+        """Return what each entry would be if none of the terms that feed it cancelled.
+
+        Both arrays are over (time, row, col). The terms are taken over the last stretch before
+        each time, since a forcing may pass through zero together with its response.
+        """
+        rows, elapsed = self.shape[0], times - self.span[0]
+        identity = np.eye(self.size - rows, self.shape[1])
+        frames = np.concatenate(
+            [magnitude, np.broadcast_to(identity, (len(times), *identity.shape))], 1
+        )
+        terms = np.zeros_like(magnitude)
+        for back in _LAST_STRETCH if self.varies else _LAST_STRETCH[:1]:
+            for part, (drift, *diffusions) in self._in_parts(times - back * elapsed):
+                rate = self._rate(drift) + sum(self._rate(a) ** 2 for a in diffusions)
+                duration = (elapsed[part] / (1 + rate * elapsed[part]))[:, None, None]
+                for a, power in [(drift, 1.0), *((a, 0.5) for a in diffusions)]:
+                    flow = (
+                        (abs(a) @ frames[part][0])[None]
+                        if self.is_sparse
+                        else abs(a) @ frames[part]
+                    )
+                    inflow = flow[:, :rows] + (
+                        magnitude[part] @ flow[:, rows:] if self.is_riccati else 0
+                    )
+                    terms[part] = np.fmax(terms[part], duration**power * inflow)
+        return terms
+
+    def _in_parts(self, times: Array) -> Iterator[tuple[slice, list[Matrix]]]:
+        at_once = 1 if self.is_sparse else max(1, _PROBED_ENTRIES // self.size**2)
+        for first in range(0, len(times), at_once):
+            yield slice(first, first + at_once), self.as_written(times[first : first + at_once])
+
+    def _rate(self, a: Matrix) -> Array:
+        """Return the largest row sum in natural units; offsets change nothing at a rate."""
+        size = self.size if self.structure.is_quadratic else self.shape[0]
+        units = np.where(np.arange(self.size) < size, self.units[: self.size], 0)
+        sums = (abs(a) @ units)[..., :size] / units[:size]
+        if self.is_riccati and size < self.size:  # The factor on the right acts apart.
+            right = self.units[size:]
+            return sums.max(axis=-1) + (abs(a[..., size:, size:]) @ right / right).max(axis=-1)
+        return sums.max(axis=-1)
+
     def _correction(self, diffusions: list[Matrix]) -> Matrix:
         return correction(diffusions, self.shape[0] if self.is_riccati else self.size)
 
@@ -119,8 +177,17 @@ class System:
         affordable = max(_SPARSE_PROBES, _PROBED_ENTRIES // (self.size**2 * (self.noises + 1)))
         return [self.as_written(times[:: -(-len(times) // affordable)])]
 
-    def _examine(self, span: tuple[float, float], nodes: Array | None) -> Structure:
-        samples, rows, obstacle = self._samples(span, nodes), self.shape[0], None
+    def _couplings(self, samples: list[list[Matrix]]) -> Matrix:
+        """Return the mean size of each lifted entry's effect over the span."""
+        length, total = self.span[1] - self.span[0], 0
+        with np.errstate(over="ignore"):
+            for drift, *diffusions in samples:
+                for a, factor in [(drift, length), *((a, np.sqrt(length)) for a in diffusions)]:
+                    total = total + (abs(a).mean(axis=0) if a.ndim == 3 else abs(a)) * factor
+        return total / len(samples)
+
+    def _examine(self, samples: list[list[Matrix]]) -> Structure:
+        rows, obstacle = self.shape[0], None
         everything = [a for sample in samples for a in sample]
         diffusions = [a for sample in samples for a in sample[1:]]
         pairs: frozenset[Pair] = frozenset()

@@ -1,86 +1,213 @@
 """How the coefficients change with time, from a scan that is independent of any step grid.
 
-A scheme sees a function of t at two points of each step, so it cannot notice what lies between.
+A scheme sees a function of t at a few points of each step, so it cannot notice what lies between.
+The scan finds the jumps, and cuts the rest into panels on which one polynomial explains every
+value that was seen. It zooms in on the tail of a pulse, and grades the panels at a singularity.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from .._base import Array, Matrix
 from ._system import GOLDEN_RATIO, System
 
 _WHOLE_UP_TO = 16  # A larger matrix is watched through its product with one vector.
-_ENTRIES_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 20  # 8 MB for each matrix
+_SIGNALS = 4  # More numbers than this, in the drift or in the diffusions, are mixed into so many.
 _INSIDE = 1e-6  # A function need not be defined at the very ends of the span.
-_NEGLIGIBLE = 1e-6
-_HALVINGS = 48
+_SINGLE_ROUNDING = 1e-6  # A smaller relative change is no feature, since float32 would make it.
+_DOUBLE_ROUNDING = 1e-13  # In natural units, a smaller entry is what rounding left of zero.
+_HALVINGS = 48  # from the scan's spacing down to rounding
+_SUSPECT_SLOPE, _SUSPECT_CHANGE = 1.5, 0.1  # against a neighbour, and against the whole range
+_NARROWEST = 512, 2.0**-228  # in roundings of the time, and as a share of the span
+_UNNOTICED = 0.1  # of tol; the largest value times the width overstates a panel's error tenfold
+_STEADY = 0.02  # of its size; a smaller ripple on a coefficient is held against this
+_MOST_WEIGHT = 100  # An entry of size above 1 acts in absolute terms, unless it is a fast decay.
+
+_DEGREE = 15
+_NODES, _WEIGHTS = legendre.leggauss(_DEGREE + 1)
+_FIT = np.linalg.inv(legendre.legvander(_NODES, _DEGREE))
+
+
+def _nothing(times: Array) -> Array:
+    return np.empty((len(times), 0))
 
 
 @dataclass(frozen=True)
 class Variation:
-    """`steps` is the count at which, apart from `jumps`, one step can cross an entry's range."""
+    """The panels between `edges`, which include the `jumps`, and what is known of each.
 
-    jumps: Array
-    steps: float
+    `bends` is a panel's departure from a straight line and `noise` its largest diffusion, both
+    against the mean sizes of the entries. A step that holds one of `features[0]` must be no
+    longer than `features[1]`. `unresolved` is the error that float64 cannot avoid. Panels that
+    are `open` were still failing when the budget ran out. `signals` maps times to the numbers
+    that were watched, and `spread` is how far each is from its mean, on average.
+    """
+
+    edges: Array
+    jumps: Array = field(default_factory=lambda: np.empty(0))
+    bends: Array = field(default_factory=lambda: np.zeros(1))
+    noise: Array = field(default_factory=lambda: np.ones(1))
+    open: Array = field(default_factory=lambda: np.zeros(1, bool))
+    features: Array = field(default_factory=lambda: np.empty((2, 0)))
+    unresolved: float = 0.0
+    signals: Callable[[Array], Array] = _nothing
+    spread: Array = field(default_factory=lambda: np.empty(0))
 
 
-def scan(system: System, span: tuple[float, float], points: int) -> Variation:
+def scan(system: System, points: int, tol: float, most_panels: int) -> Variation:
+    span = np.array(system.span)
     if not system.varies:
-        return Variation(np.empty(0), 0.0)
+        return Variation(span)
     # Uneven times keep a periodic coefficient from looking constant.
     numbers = np.arange(points + 1)
     shares = np.clip((numbers + numbers**2 * GOLDEN_RATIO % 1 / 2) / points, _INSIDE, 1 - _INSIDE)
     times = span[0] + shares * (span[1] - span[0])
-    values = _outline(system, times)
-    sizes = abs(values).max(axis=0)
-    floor = _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)
-    units = np.maximum(np.ptp(values, axis=0), floor + np.finfo(float).tiny)
+    signals = _Signals(system, times)
+    if not signals.first.size:
+        return Variation(span)
+    jumps = _jumps(signals, times, signals.first)
+    return _panels(signals, np.union1d(span, jumps), jumps, times, tol, most_panels)
+
+
+class _Signals:
+    """A few real numbers that follow the coefficients, each against its mean size."""
+
+    def __init__(self, system: System, times: Array) -> None:
+        self._system = system
+        values = self._outline(times)
+        matrices, per_matrix = values.shape[1:]
+        values = values.reshape(len(times), -1)
+        sizes, changes = abs(values).mean(axis=0), np.ptp(values, axis=0)
+        # An entry that was zero at the system's own probes has no unit yet.
+        has_unit = np.count_nonzero(values, axis=0) > len(times) // 4
+        self._kept = changes > np.maximum(_SINGLE_ROUNDING * sizes, _DOUBLE_ROUNDING * has_unit)
+        in_noise = (np.arange(matrices * per_matrix) >= per_matrix)[self._kept]
+        sizes, blocks = sizes[self._kept], []
+        for member in (~in_noise, in_noise):
+            block = np.eye(len(sizes))[:, member] if member.sum() <= _SIGNALS else None
+            if block is None:
+                phases = np.outer(1 + np.arange(len(sizes)) ** 2, np.arange(1, _SIGNALS + 1))
+                block = (0.5 + phases * GOLDEN_RATIO % 1) * member[:, None]
+            blocks.append(block)
+        mixing = np.hstack(blocks)
+        self._mixing = mixing / np.maximum(sizes, np.finfo(float).tiny ** 0.5)[:, None]
+        self.in_noise = np.arange(mixing.shape[1]) >= blocks[0].shape[1]
+        self.weights = (sizes[:, None] * (mixing > 0)).max(axis=0, initial=1).clip(1, _MOST_WEIGHT)
+        self.first = values[:, self._kept] @ self._mixing
+
+    def __call__(self, times: Array) -> Array:
+        return self._outline(times).reshape(len(times), -1)[:, self._kept] @ self._mixing
+
+    def _outline(self, times: Array) -> Array:
+        """Return dimensionless numbers over (time, matrix, number)."""
+        system, size = self._system, self._system.size
+        units, length = system.units[:size], system.span[1] - system.span[0]
+        mixture = (1 + np.arange(size) * GOLDEN_RATIO % 1) * units
+
+        def numbers(matrix: Matrix, count: int) -> Array:
+            if size > _WHOLE_UP_TO:
+                flat = matrix @ mixture / units
+            else:
+                flat = (matrix * (units / units[:, None])).reshape(-1, size * size)
+            flat = flat.real + GOLDEN_RATIO * flat.imag if flat.dtype.kind == "c" else flat
+            return np.broadcast_to(flat, (count, flat.shape[-1]))
+
+        at_once = 1 if system.is_sparse else max(1, _ENTRIES_AT_ONCE // size**2)
+        parts = (times[n : n + at_once] for n in range(0, len(times), at_once))
+        outline = np.concatenate(
+            [
+                np.stack([numbers(a, len(part)) for a in system.as_written(part)], 1)
+                for part in parts
+            ]
+        )
+        outline[:, 0] *= length
+        outline[:, 1:] *= np.sqrt(length)
+        return outline
+
+
+def _jumps(signals: _Signals, times: Array, values: Array) -> Array:
+    """Halve the intervals that change most, and return those whose change stays."""
+    ranges = np.maximum(np.ptp(values, axis=0), np.finfo(float).tiny)
     changes = abs(np.diff(values, axis=0))
-    changes[changes <= _NEGLIGIBLE * (sizes + floor)] = 0  # Rounding, in float32 too, is no jump.
-    changes = (changes / units).max(axis=(1, 2))
-    values /= units
-    slopes = changes / np.diff(shares)
-
-    around = np.pad(slopes, 1, mode="reflect")
-    stands_out = slopes > 1.5 * np.minimum(around[:-2], around[2:])
-    suspects = np.flatnonzero(stands_out | (changes > 0.1))
-    ends = np.stack([suspects, suspects + 1])
-    confirmed, jumps = _bisect(system, units, times[ends], values[ends])
-    slopes[suspects[confirmed]] = 0
-    return Variation(jumps, float(slopes.max()))
-
-
-def _bisect(system: System, units: Array, times: Array, values: Array) -> tuple[Array, Array]:
-    """Halve intervals, given by their two ends, and return those whose change stays: the jumps."""
-    kept, least = np.arange(times.shape[1]), _distance(*values) / 3
+    changes[changes <= _SINGLE_ROUNDING * abs(values).max(axis=0)] = 0
+    changes = (changes / ranges).max(axis=1)
+    slopes = changes / np.maximum(np.diff(times), np.finfo(float).tiny)
+    around = np.concatenate([slopes[1:2], slopes, slopes[-2:-1]])
+    stands_out = slopes > _SUSPECT_SLOPE * np.minimum(around[:-2], around[2:])
+    suspects = np.flatnonzero(stands_out | (changes > _SUSPECT_CHANGE))
+    times, values = (a[np.stack([suspects, suspects + 1])] for a in (times, values / ranges))
+    first = abs(values[1] - values[0]).max(axis=1)
     for _ in range(_HALVINGS):
-        if not len(kept):
+        if not len(first):
             break
         middles = times.mean(axis=0)
-        middle = _outline(system, middles) / units
-        left, right = _distance(values[0], middle), _distance(middle, values[1])
-        replaced = (left > right).astype(int), np.arange(len(kept))
+        middle = signals(middles) / ranges
+        left, right = abs(values - middle).max(axis=2)
+        replaced = (left > right).astype(int), np.arange(len(first))
         times[replaced], values[replaced] = middles, middle
-        stays = np.maximum(left, right) > least[kept]
-        kept, times, values = kept[stays], times[:, stays], values[:, stays]
-    return kept, times[1]
+        # A change that falls is smooth, and one that grows without bound is a singularity.
+        change = np.maximum(left, right)
+        stays = (change > first / 3) & (change < first / _SINGLE_ROUNDING)
+        first, times, values = first[stays], times[:, stays], values[:, stays]
+    return np.unique(times[1])
 
 
-def _distance(first: Array, second: Array) -> Array:
-    return abs(first - second).max(axis=(1, 2), initial=0)
+def _panels(
+    signals: _Signals, edges: Array, jumps: Array, seen: Array, tol: float, most_panels: int
+) -> Variation:
+    end, length, values = edges[-1], edges[-1] - edges[0], signals.first
+    fine = length / len(seen) / (_DEGREE + 1)  # By this width, a pulse's tail has led to its peak.
+    left, right, power = edges[:-1], edges[1:], np.where(signals.in_noise, 0.5, 1.0)
+    mass, unresolved, finished, splits = np.zeros(len(power)), 0.0, [], []
+    while len(left):
+        middle, width = (left + right) / 2, right - left
+        nodes = middle[:, None] + width[:, None] / 2 * _NODES
+        new = signals(nodes.ravel()).reshape(*nodes.shape, -1)
+        series = _FIT @ new
+        panel = np.searchsorted(left, seen, "right") - 1
+        inside = (panel >= 0) & (seen < right[panel])
+        seen, values, panel = seen[inside], values[inside], panel[inside]
+        shares = np.clip((seen - middle[panel]) / (width[panel] / 2), -1, 1)
+        predicted = (legendre.legvander(shares, _DEGREE)[:, None] @ series[panel])[:, 0]
+        miss = abs(series[:, -2:]).max(axis=1)
+        np.maximum.at(miss, panel, abs(predicted - values))
 
+        masses = _WEIGHTS / 2 @ abs(new) * (width / length)[:, None]
+        mean = np.maximum(mass + masses.sum(axis=0), 1.0)
+        fails = (miss > _SINGLE_ROUNDING * np.maximum(abs(new).max(axis=1), mean)).any(axis=1)
+        effect = miss * (width / length)[:, None] ** power * signals.weights
+        fails &= (width > fine) | ((effect / mean).max(axis=1) > _UNNOTICED * tol)
+        narrowest = np.maximum(_NARROWEST[0] * np.spacing(abs(middle)), _NARROWEST[1] * length)
+        if (stuck := fails & (width <= narrowest)).any():
+            unresolved = max(unresolved, _UNNOTICED * (effect[stuck] / mean).max())
+        split = fails & ~stuck & (fails.sum() <= most_panels // 2)
 
-def _outline(system: System, times: Array) -> Array:
-    """Return real numbers that follow the coefficients, over (time, matrix, number)."""
-    size, mixture = system.size, 1 + np.arange(system.size) * GOLDEN_RATIO % 1
+        mass += masses[~split].sum(axis=0)
+        bends, sizes = abs(series[:, 2:]).max(axis=1), abs(new).max(axis=1)
+        finished.append([a[~split] for a in (left, bends, sizes, fails & ~stuck)])
+        splits.append([a[split] for a in (middle, width / 2, effect)])
+        seen = np.append(seen, nodes[split])
+        values = np.vstack([values, new[split].reshape(-1, len(mass))])
+        left = np.column_stack([left, middle])[split].ravel()
+        right = np.column_stack([middle, right])[split].ravel()
 
-    def numbers(matrix: Matrix, count: int) -> Array:
-        flat = matrix @ mixture if size > _WHOLE_UP_TO else matrix.reshape(-1, size * size)
-        return np.broadcast_to(flat.real + GOLDEN_RATIO * flat.imag, (count, flat.shape[-1]))
-
-    at_once = 1 if system.is_sparse else max(1, _ENTRIES_AT_ONCE // size**2)
-    parts = (times[n : n + at_once] for n in range(0, len(times), at_once))
-    return np.concatenate(
-        [np.stack([numbers(a, len(part)) for a in system.as_written(part)], 1) for part in parts]
+    left, bends, sizes, is_open = map(np.concatenate, zip(*finished, strict=True))
+    middle, width, effect = map(np.concatenate, zip(*splits, strict=True))
+    order, mean = np.argsort(left), np.maximum(mass, 1.0)
+    noise = (sizes / mean)[order][:, signals.in_noise]
+    return Variation(
+        edges=np.append(left[order], end),
+        jumps=jumps,
+        bends=(bends / mean).max(axis=1)[order],
+        noise=noise.max(axis=1) if noise.size else np.ones(len(left)),
+        open=is_open[order],
+        features=np.stack([middle, width])[:, (effect / mean).max(axis=1) > _UNNOTICED * tol],
+        unresolved=unresolved,
+        signals=signals,
+        spread=np.maximum(abs(signals.first - signals.first.mean(axis=0)).mean(axis=0), mass - 1)
+        + _STEADY * mean,
     )

@@ -102,14 +102,14 @@ class NoiseGrid(ABC):
     def _shown(self, *times: float) -> list[str]:
         return [f"{self.direction * time + 0.0:.12g}" for time in times]
 
-    def jump_doubt(self, jumps: Array, tol: float | None = None) -> Remark | None:
+    def jump_doubt(self, jumps: Array) -> Remark | None:
         """Say so if a jump of a coefficient is off the grid."""
         start, end = self.span
-        slack = max(min(tol or 1, _TIME_TOLERANCE) * (end - start), 1e-15 * max(-start, end))
+        slack = max(_TIME_TOLERANCE * (end - start), 1e-15 * max(-start, end))
         off = jumps[abs(self.times(self.nearest_nodes(jumps)) - jumps) > slack]
         if not len(off):
             return None
-        advice = self._steps_that_fit(jumps) if tol is None else ""
+        advice = self._steps_that_fit(jumps)
         return Remark("jump", {"time": self.direction * off[0], "advice": advice})
 
     def _steps_that_fit(self, times: Array) -> str:

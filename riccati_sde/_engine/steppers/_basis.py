@@ -66,11 +66,12 @@ def _entries(matrix: Matrix) -> tuple[Array, Array]:
 
 
 def lay_out(
-    elements: list[Element], size: int, h: float, sparse_rows: int | None
+    elements: list[Element], size: int, h: float, sparse_rows: int | None, units: Array
 ) -> tuple[Basis, Array, float]:
     """Return the basis, the flat indices of its pattern, and the typical norm of a step.
 
-    `sparse_rows` is given for a sparse system, whose rows beyond it carry the offsets.
+    `sparse_rows` is given for a sparse system, whose rows beyond it carry the offsets. The
+    balancing starts from `units`, which are powers of two.
     """
     elements = elements or [Element([], np.zeros(1, np.int64), np.zeros((1, 1)))]
     counts = [len(element.places) for element in elements]
@@ -85,7 +86,7 @@ def lay_out(
         raise ValueError("The coefficients are too large: their products overflow float64.")
 
     rows, cols = np.divmod(places, size)
-    scale = _balance(places, sizes, size, sparse_rows)
+    scale = units * _balance(places, sizes * units[cols] / units[rows], size, sparse_rows)
     values *= scale[cols] / scale[rows]
     norms = _norm_bounds(terms, rows, cols, values, size, sparse_rows is None)
 

@@ -4,15 +4,19 @@ import numpy as np
 from scipy import sparse
 
 from ..._base import Array, Matrix, Remark
-from ...equations import System, bracket, scan
+from ...equations import System, Variation, bracket, scan
 from ...noise import NoiseGrid
 from ...schemes import Step
 
 _EXPLICIT_LIMIT = 2.0  # Euler's step is stable up to this rate times h.
-# For dy = -k y dt + dW, the stationary variance is 12% too large at k h = 4, and grows with k h.
-_STIFFNESS_LIMIT = 4.0
-_EXAMINED_STEPS = 16  # whose eigenvalues are computed
-_SCANNED_TIMES = 32, 1024  # The scan should cost no more than the run.
+# For dy = -k y dt + dW, the stationary variance is 2% too large at k h = 2, and 12% at 4.
+_NOISE_LIMIT = 2.0
+_FORCING_LIMIT = 4.0  # The response to a smooth forcing is then off by about as much.
+_EXAMINED_STEPS = 16, 256  # whose eigenvalues are computed, and whose means are
+_SCANNED_TIMES = 32, 1024, 1 << 14  # The scan should cost no more than the run.
+_STEPS_IN_PANEL = 8  # So many follow whatever one polynomial of the scan does.
+_MISSED_SHARE = 0.005  # of a coefficient's spread; an oscillation of 2 radians a step misses this
+_NUDGES = 128  # in a step, for a slope
 
 
 def explicit_doubt(h: Array | float, drift: Matrix, diffusions: list[Matrix]) -> Remark | None:
@@ -34,21 +38,69 @@ def magnus_doubt(step: Step, order: float, scale: Array) -> Remark | None:
         return max(_row_sum_norm(balanced), _row_sum_norm(_transposed(balanced)))
 
     h = float(np.max(step.h))
-    rates = [norm(step.drift_brackets[i]) / norm(a) for i, a in step.diffusions.items()]
-    rates += [norm(step.commutator(*pair)) for pair in step.pairs]
+    rates = [
+        norm(step.drift_brackets[i]) / norm(a) / _NOISE_LIMIT for i, a in step.diffusions.items()
+    ]
+    rates += [norm(step.commutator(*pair)) / _FORCING_LIMIT for pair in step.pairs]
     with_rate = norm(bracket(step.drift_rate, step.drift)) if order >= 1 else 0.0
     if with_rate:
-        rates.append(with_rate / norm(step.drift_rate))
-    excess = h * max(max(rates, default=0) / _STIFFNESS_LIMIT, (with_rate / 12) ** (1 / 3))
+        rates.append(with_rate / norm(step.drift_rate) / _FORCING_LIMIT)
+    excess = h * max(max(rates, default=0), (with_rate / 12) ** (1 / 3))
     return _advice("the Magnus series may not converge on them", excess) if excess > 1 else None
 
 
 def variation_doubt(system: System, grid: NoiseGrid) -> Remark | None:
     """Check that the steps follow the coefficients' changes in time."""
-    variation = scan(system, grid.span, int(np.clip(4 * grid.steps, *_SCANNED_TIMES)))
-    if variation.steps > 2 * grid.steps:
-        return _advice("a coefficient changes too fast for them", variation.steps / grid.steps)
+    points = max(min(4 * grid.steps, _SCANNED_TIMES[1]), min(2 * grid.steps, _SCANNED_TIMES[2]))
+    points = max(points, _SCANNED_TIMES[0])
+    variation = scan(system, points, _MISSED_SHARE, max(points // 16, _SCANNED_TIMES[0]))
+    if variation.bends.any() and (excess := _missed(variation, grid)) > 1:
+        return _advice("a coefficient changes too fast for them", excess)
     return grid.jump_doubt(variation.jumps)
+
+
+def _missed(variation: Variation, grid: NoiseGrid) -> float:
+    """Return by what factor the steps are too few for their two points to give the means."""
+    edges, signals = variation.edges, variation.signals
+    ends = grid.nearest_nodes(edges).clip(0, grid.steps)
+    narrow = variation.open | (np.diff(ends) < _STEPS_IN_PANEL)
+    if not narrow.any():
+        return 0.0
+    first, last = np.maximum(ends[:-1] - 1, 0)[narrow], np.minimum(ends[1:] + 1, grid.steps)[narrow]
+    first[1:] = np.maximum(first[1:], last[:-1])
+    counts = np.cumsum(last - first)
+    ranks = np.unique(np.linspace(0, counts[-1] - 1, _EXAMINED_STEPS[1]).astype(np.int64))
+    panel = np.searchsorted(counts, ranks, "right")
+    steps = last[panel] - (counts[panel] - ranks)
+    left, right = grid.times(steps), grid.times(steps + 1)
+    smooth = np.searchsorted(variation.jumps, left) == np.searchsorted(
+        variation.jumps, right, "right"
+    )
+    left, right = left[smooth], right[smooth]
+    if not len(left):
+        return 0.0
+
+    def integrals(starts: Array, stops: Array, points: int) -> Array:
+        nodes, weights = np.polynomial.legendre.leggauss(points)
+        halves = (stops - starts)[:, None] / 2
+        values = signals((starts[:, None] + halves * (1 + nodes)).ravel())
+        return halves * (weights @ values.reshape(len(starts), points, -1))
+
+    cuts = np.union1d(edges, [left, right])
+    owner = np.searchsorted(left, cuts[:-1], "right") - 1
+    inside = (owner >= 0) & (cuts[1:] <= right[owner])
+    miss = integrals(left, right, 2)
+    np.subtract.at(miss, owner[inside], integrals(cuts[:-1][inside], cuts[1:][inside], 7))
+    miss = abs(miss).sum(axis=0) * counts[-1] / len(ranks)
+    excess = (miss / (_MISSED_SHARE * variation.spread * (edges[-1] - edges[0]))).max()
+    if excess <= 1:
+        return 0.0
+    # Once the two points see nothing of an oscillation, only its slope tells how fast it is.
+    middles, nudge = (left + right) / 2, (right - left) / _NUDGES
+    turns = (
+        abs(signals(middles + nudge) - signals(middles)).mean(axis=0) * _NUDGES / variation.spread
+    )
+    return float(max(excess ** (1 / 4), min(turns.max() / 2, _NUDGES) * variation.open.any()))
 
 
 def _advice(fault: str, excess: float) -> Remark:
@@ -66,5 +118,5 @@ def _row_sum_norm(a: Matrix) -> float:
 def _spectral_radius(a: Matrix) -> float:
     if sparse.issparse(a):
         return _row_sum_norm(a)
-    some = a if a.ndim == 2 else a[:: -(-len(a) // _EXAMINED_STEPS)]
+    some = a if a.ndim == 2 else a[:: -(-len(a) // _EXAMINED_STEPS[0])]
     return float(abs(np.linalg.eigvals(some)).max())

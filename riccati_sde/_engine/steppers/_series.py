@@ -28,6 +28,7 @@ _KRYLOV_FROM_NORM = 50.0
 _BLAS_FROM_SIZE = 20
 _FORM_EXPONENTIAL_UP_TO = 512
 _LARGEST_RICCATI_NORM = 1e9
+_LEAST_DEGREE = 4
 _DEGREES = np.arange(MAX_DEGREE + 1)
 _LOG_FACTORIALS = special.gammaln(_DEGREES + 2)
 
@@ -42,6 +43,7 @@ class SeriesStepper(Stepper):
         self.is_complex, self.doubling = is_complex, 2 if is_complex else 1
         self.size, self.rows = self.doubling * system.size, self.doubling * system.shape[0]
         self.cols = system.shape[1] * (self.doubling if system.is_riccati else 1)
+        self.units = 2.0 ** np.log2(system.units[: system.size]).round().repeat(self.doubling)
         d = system.noises
         terms = (d + 2) ** (3 if system.structure.pairs or not method.exponentiates else 2)
         self.segment = segment_length(grid, system.varies, terms * self.size**2)
@@ -80,7 +82,9 @@ class _SeriesPlan(Plan):
             weights, system.noises, stepper.order
         )
         sparse_rows = stepper.rows if system.is_sparse else None
-        self._basis, self._pattern, norm = lay_out(elements, size, np.max(step.h), sparse_rows)
+        self._basis, self._pattern, norm = lay_out(
+            elements, size, np.max(step.h), sparse_rows, stepper.units
+        )
         self._rule = self._choose_rule(stepper, elements)
         if system.is_riccati and method.exponentiates and norm > _LARGEST_RICCATI_NORM:
             raise ValueError(
@@ -88,7 +92,7 @@ class _SeriesPlan(Plan):
                 "costs a sub-step. Shorten t_span, or check the units of the coefficients."
             )
         if method.exponentiates:
-            self.doubt = magnus_doubt(step, stepper.order, self._basis.scale[:: stepper.doubling])
+            self.doubt = magnus_doubt(step, stepper.order, system.units[: system.size])
         else:
             self.doubt = explicit_doubt(step.h, step.drift, list(step.diffusions.values()))
 
@@ -112,10 +116,14 @@ class _SeriesPlan(Plan):
             kind = kernel.QUADRATIC if is_quadratic else kernel.TWO_SIDED
         if not self._exponentiates:
             return kernel.Rule(kind, np.inf, np.array([0.0, np.inf]), False)
-        # The first term left out must be below rounding in the user's units too.
-        log_tolerance = np.log(2.0**-53) - min(np.ptp(np.log(basis.scale)), 300)
+        # The first term left out must be below rounding in the natural units too.
+        log_tolerance = np.log(2.0**-53) - min(np.ptp(np.log(basis.scale / stepper.units)), 300)
         reach = np.exp((log_tolerance + _LOG_FACTORIALS) / (_DEGREES + 1))
-        reach[-1] = np.inf
+        # An entry that starts at zero may get its first term from a high power of a tiny M.
+        least = max(
+            np.searchsorted(reach, 1 / stepper.grid.steps), min(stepper.size, _LEAST_DEGREE)
+        )
+        reach[:least], reach[-1] = -1, np.inf
         may_form = stepper.size <= _FORM_EXPONENTIAL_UP_TO and not stepper.system.is_sparse
         return kernel.Rule(kind, 2.0 if kind == kernel.LINEAR else 1.0, reach, may_form)
 

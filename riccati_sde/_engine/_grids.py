@@ -1,0 +1,183 @@
+"""The grids that `tol` chooses from: equal steps, or steps graded by the coefficients."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._base import Array
+from ..equations import Variation
+from ..noise import FINEST_LEVEL, Brownian, fewest_steps_dividing, fewest_steps_through
+from ._model import Model
+from ._options import RunOptions
+
+_MILD = 4  # Where the wanted density stays below this times its mean, equal steps do as well.
+_CHEAP_UNIT = 16  # So few equal steps are worth taking for the sake of round times.
+_EARLY = 1 / 64  # of the span; a time saved this early needs steps on its own scale
+_CELLS = 4, 1024  # in a panel, and in all, at which the coefficients' rates are looked at
+_SAME_TIME = 64  # roundings; closer nodes are one
+_ON_NODE = 1e-7  # of the time since the start; float32 times are this far off
+
+
+class Grids(ABC):
+    """A grid for each count from `least` on that is a multiple of `unit`, finer as it grows."""
+
+    least = unit = 1
+
+    @abstractmethod
+    def pilot(self, count: int) -> int | Array:
+        """Return the number of equal steps, or the times, on which the error is measured."""
+
+    def final(self, count: int) -> int | Array:
+        """Return steps that are at least as good, and fit the noise of the run."""
+        return self.pilot(count)
+
+
+class EqualGrids(Grids):
+    def __init__(self, unit: int, least: float, available: int | None) -> None:
+        self.unit, self.least, self._available = unit, unit * math.ceil(least / unit), available
+
+    def pilot(self, count: int) -> int:
+        return count
+
+    def final(self, count: int) -> int:
+        if self._available is None:
+            return count
+        return fewest_steps_dividing(self._available, count, self.unit)
+
+
+class GradedGrids(Grids):
+    """Halves the span until no step holds more than 1 / count of the density, or hides a feature.
+
+    The nodes are then those of the Brownian tree, and cheap. The `fixed` times are added.
+    """
+
+    def __init__(
+        self,
+        cells: Array,
+        density: Array,
+        features: Array,
+        fixed: Array,
+        noise: Brownian | None,
+        equal: EqualGrids | None,
+    ) -> None:
+        self._cells, self._fixed, self._noise, self._equal = cells, fixed, noise, equal
+        self._cumulative = np.append(0, np.cumsum(density * np.diff(cells)))
+        self._cumulative /= self._cumulative[-1]
+        self._features = features
+
+    def pilot(self, count: int) -> Array:
+        return self._with_fixed(self._halved(count))
+
+    def final(self, count: int) -> int | Array:
+        times = self._halved(count)
+        steps = math.ceil((times[-1] - times[0]) / np.diff(times).min() - _ON_NODE)
+        if self._equal is not None and self._equal.unit <= steps:
+            return self._equal.final(self._equal.unit * math.ceil(steps / self._equal.unit))
+        if self._noise is not None:  # On its own nodes, the object keeps its areas.
+            origin, end = self._noise.t_span
+            h, gaps = (end - origin) / self._noise.steps, np.diff(times)
+            grain = h * np.minimum(1, 2.0 ** np.floor(np.log2(np.minimum(gaps[1:], gaps[:-1]) / h)))
+            times[1:-1] = origin + np.round((times[1:-1] - origin) / grain) * grain
+        return self._with_fixed(np.unique(times))
+
+    def _halved(self, count: int) -> Array:
+        start, end = self._cells[[0, -1]]
+        shares, left, places, longest = [np.array([0.0, 1.0])], np.zeros(1), *self._features
+        for level in range(FINEST_LEVEL):
+            width = 2.0**-level
+            first, last = (start + (end - start) * share for share in (left, left + width))
+            before, after = (np.interp(t, self._cells, self._cumulative) for t in (first, last))
+            split = (after - before) * count > 1 + _ON_NODE
+            hidden = np.sort(places[longest * (1 + _ON_NODE) < width * (end - start)])
+            split |= np.searchsorted(hidden, last, "right") > np.searchsorted(hidden, first)
+            split &= last - first > 4 * _SAME_TIME * np.spacing(np.maximum(abs(last), abs(start)))
+            if not split.any():
+                break
+            shares.append(left[split] + width / 2)
+            left = np.append(left[split], shares[-1])
+        times = start + (end - start) * np.sort(np.concatenate(shares))
+        times[-1] = end
+        return times
+
+    def _with_fixed(self, times: Array) -> Array:
+        """Add the fixed times. Of two that differ by rounding, an end or a fixed one stays."""
+        nodes = times[[0, -1]]
+        for candidates in (*self._fixed, times):
+            after = np.searchsorted(nodes, candidates).clip(1, len(nodes) - 1)
+            gap = np.minimum(candidates - nodes[after - 1], nodes[after] - candidates)
+            scale = np.maximum(abs(candidates), abs(times[0]))
+            nodes = np.union1d(nodes, candidates[gap > _SAME_TIME * np.spacing(scale)])
+        return nodes
+
+
+def choose_grids(model: Model, options: RunOptions, variation: Variation, saved: Array) -> Grids:
+    """Return equal steps wherever they are about as good, since they are cheaper and replay."""
+    (start, end), noise = model.span, options.noise
+    assert noise is None or isinstance(noise, Brownian)
+    cells, density = _density(model, variation, saved)
+    least = (end - start) / variation.features[1].min(initial=end - start)
+    is_mild = density.max() <= _MILD and least <= _MILD * (len(variation.edges) + _CHEAP_UNIT)
+    equal = (
+        _equal_grids(model, options, np.append(saved, variation.jumps), least) if is_mild else None
+    )
+    if equal and equal.unit <= max(_CHEAP_UNIT, 2 * (len(saved) + len(variation.jumps))):
+        return equal
+    density = np.ones_like(density) if is_mild else density
+    fixed = np.array([saved, variation.jumps, None], object)[:2]
+    return GradedGrids(cells, density, variation.features, fixed, noise, equal)
+
+
+def available_steps(model: Model, options: RunOptions) -> int | None:
+    """Return how many steps the caller's `Brownian` has in the span."""
+    if not isinstance(options.noise, Brownian):
+        return None
+    return options.grid(model.noises, model.span, None).steps
+
+
+def _equal_grids(
+    model: Model, options: RunOptions, nodes: Array, least: float
+) -> EqualGrids | None:
+    start, end = model.span
+    unit = fewest_steps_through(nodes, model.span)
+    available = available_steps(model, options)
+    if unit is None or (available or unit) % unit:
+        return None
+    shares = (nodes - start) / (end - start) * unit
+    slack = _ON_NODE * shares + _SAME_TIME * np.spacing(abs(nodes)) * unit / (end - start)
+    return (
+        EqualGrids(unit, least, available)
+        if (abs(shares - shares.round()) <= slack).all()
+        else None
+    )
+
+
+def _density(model: Model, variation: Variation, saved: Array) -> tuple[Array, Array]:
+    """Return cells, and the steps wanted in each for a unit of time, with a mean of 1.
+
+    Equal shares go to the coefficients' bends, to their rates, and to any early saved times.
+    """
+    (start, end), edges = model.span, variation.edges
+    parts = np.arange(_CELLS[0]) / _CELLS[0]
+    cells = np.append(edges[:-1, None] + np.diff(edges)[:, None] * parts, end)
+    first = saved[saved > start].min(initial=end) - start
+    if is_early := first < _EARLY * (end - start) and not _are_spread(saved):
+        doublings = math.ceil(math.log2((end - start) / first))
+        cells = np.append(cells, start + (end - start) * 2.0 ** -np.arange(1, doublings + 1))
+    cells = np.unique(cells)
+    middles, widths = (cells[1:] + cells[:-1]) / 2, np.diff(cells) / (end - start)
+    panel = np.searchsorted(edges, middles).clip(1, len(edges) - 1) - 1
+    some = middles[:: -(-len(middles) // _CELLS[1])]
+    rates = np.interp(middles, some, model.rates(some) * (end - start) + 1) if model.varies else 1
+    shares = [rates * np.sqrt(variation.noise[panel]) + 1]
+    if variation.bends.any():  # An error of width^5 in a step is spread best by a fifth root.
+        lengths = np.diff(edges) / (end - start)
+        shares.append(((lengths * variation.bends) ** (1 / 5) / lengths)[panel])
+    if is_early:
+        shares.append(1 / (middles - start + first))
+    return cells, np.mean([share / (share @ widths) for share in shares], axis=0)
+
+
+def _are_spread(times: Array) -> bool:
+    gaps = np.diff(times)
+    return len(gaps) * _EARLY >= 1 / 2 and gaps.max() <= _MILD * gaps.min()

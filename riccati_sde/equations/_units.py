@@ -1,0 +1,47 @@
+"""Units for the states in which the coefficients are of order one, whatever the user's are."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from .._base import Array, Matrix
+
+_ROUNDS = 3  # of reweighting; more change the units by a few percent
+_ANCHOR = 1e-10  # fixes the one free constant of each connected part, and moves nothing else
+_LARGEST_LOG = 230.0  # Products of three units must stay within float64.
+_PLAIN_RANGE = np.log(1e6)  # A sparse matrix with entries this close is not worth a factorisation.
+
+
+def natural_units(couplings: Matrix, start: Array) -> Array:
+    """Return a unit for each row of the frame (start; I). They follow any change of units.
+
+    `couplings` holds the dimensionless sizes of the lifted entries. In the new units, those and
+    the start's entries are as near to 1 as can be, in the logarithm. Small entries pull with a
+    bounded force, so that one which is only rounding does not set a unit.
+    """
+    rows, count = len(start), sum(start.shape)
+    if is_sparse := sparse.issparse(couplings):
+        stored = sparse.coo_array(couplings)
+        to, source, sizes = stored.row, stored.col, stored.data
+    else:
+        to, source = np.nonzero(couplings)
+        sizes = couplings[to, source]
+    kept, (i, j) = (to != source) & (sizes > 0), np.nonzero(start)
+    to, source = np.append(to[kept], i), np.append(source[kept], rows + j)
+    logs = np.log(np.minimum(np.append(sizes[kept], start[i, j]), np.finfo(float).max))
+    units = np.zeros(count)
+    if is_sparse and np.ptp(np.append(logs[: kept.sum()], 0)) <= _PLAIN_RANGE:
+        return np.exp(units)
+    weights = np.ones(len(logs))
+    for _ in range(_ROUNDS):
+        degrees = np.bincount(to, weights, count) + np.bincount(source, weights, count) + _ANCHOR
+        forces = weights * (logs + units[source] - units[to])
+        pull = np.bincount(to, forces, count) - np.bincount(source, forces, count)
+        if is_sparse:
+            links = sparse.csc_array((weights, (to, source)), (count, count))
+            units += spsolve(sparse.diags_array(degrees).tocsc() - links - links.T, pull)
+        else:
+            links = np.bincount(to * count + source, weights, count**2).reshape(count, count)
+            units += np.linalg.solve(np.diag(degrees) - links - links.T, pull)
+        weights = 1 / np.maximum(1, units[to] - units[source] - logs)
+    return np.exp((units - units[rows:].mean()).clip(-_LARGEST_LOG, _LARGEST_LOG))
