@@ -7,4 +7,19 @@ from ._observer import Observer, QuadraticCost, Tally
 from ._options import RunOptions
 from ._problem import Problem, as_problem
 from ._run import Outcome, run
-from .steppers import Batch, Integrals, Plan, StepFunction, Stepper
+from .steppers import (
+    MOST_ITERATIONS,
+    NEWTON_SHARE,
+    ODE,
+    STAGES,
+    Batch,
+    Integrals,
+    Plan,
+    Resolvent,
+    Step,
+    StepFunction,
+    Stepper,
+    collocation_stages,
+    interpolate,
+    radau_rule,
+)

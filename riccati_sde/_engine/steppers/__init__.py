@@ -1,6 +1,17 @@
 """What lies between a scheme and the kernels: its tables, the states of a batch, and poles."""
 
 from ._callback import CallbackStepper, Integrals, StepFunction
+from ._collocation import (
+    MOST_ITERATIONS,
+    NEWTON_SHARE,
+    ODE,
+    STAGES,
+    Resolvent,
+    Step,
+    collocation_stages,
+    interpolate,
+    radau_rule,
+)
 from ._direct import DirectStepper
 from ._poles import PoleLog
 from ._resolution import variation_doubt

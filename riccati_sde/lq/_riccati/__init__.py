@@ -1,7 +1,8 @@
 """The second-moment map, and the solvers of its algebraic and differential Riccati equations."""
 
+from ..._engine import STAGES, Resolvent
 from ._backward import Solution, System, solve_backward
-from ._collocation import RESOLUTION, STAGES, Resolvent, Singularity, collocate
+from ._collocation import RESOLUTION, Singularity, collocate
 from ._factor_pde import solve_with_factor
 from ._lift import solve_by_lift
 from ._lyapunov import DENSE_STATES, Lyapunov

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..._base import Array, Span
+from ..._engine import STAGES, Resolvent, Step, interpolate
 from .._model import IllPosedError, Problem, Terms, resolve_times
-from ._collocation import RESOLUTION, STAGES, Resolvent, Singularity, Step, collocate, interpolate
+from ._collocation import RESOLUTION, Singularity, collocate
 from ._map import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
 from ._resolvent import MomentResolvent
 from ._units import TINY, diagonal_sizes, riccati_scale, state_coupling

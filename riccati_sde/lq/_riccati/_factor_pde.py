@@ -16,9 +16,9 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg.lapack import zgbtrf, zgbtrs
 
 from ..._base import Array, Span
+from ..._engine import Resolvent, interpolate
 from .._model import REST_MARGIN, Edge, FactorRange, IllPosedError, Motion, Problem, Terms, inside
 from ._backward import PASSING_ZERO, Solution, System, integrate, sample
-from ._collocation import Resolvent, interpolate
 from ._map import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
 from ._units import TINY
 
