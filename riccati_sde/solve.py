@@ -54,7 +54,7 @@ def solve(
         By default fresh entropy. The result's `seed` attribute replays the run.
     noise : Brownian or ObservedPath, optional
         In place of `seed`, the Wiener paths.
-    method : {"auto", "magnus", "magnus-sharp", "neumann", "runge-kutta"}
+    method : {"auto", "magnus", "magnus-sharp", "magnus-deep", "neumann", "runge-kutta"}
     order : {0.5, 1, 1.5}, optional
         The strong order; by default the method's highest.
     save : "all", "end" or array_like

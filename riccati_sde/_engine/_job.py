@@ -182,6 +182,8 @@ class Sweep:
         slots = np.full(len(steps), -1)
         slots[saved] = np.arange(len(saved))
         integrals = self._grid.integrals(plan.request, batch.blocks, steps, stop)
+        if plan.request.has_moments:
+            self._grid.add_moments(plan.request, batch.blocks, steps, stop, integrals)
         if stop[0]:
             return
         W = empty_blocks(len(batch.blocks), len(saved), self._grid.noises)

@@ -4,11 +4,19 @@ from . import _runge_kutta as runge_kutta
 from . import _series as series
 from ._assembly import GROUP, Basis
 from ._blocks import LANES, empty_blocks, from_blocks, to_blocks
-from ._brownian import LEAVES_AT_ONCE, Tree, brownian_integrals
-from ._chen import observed_integrals
 from ._compile import inlined, kernel
+from ._dense import TILE, Dense, dense_shape
 from ._frames import divide_all
+from ._lanes import PART
 from ._running import add_increments, add_quadratic
 from ._small import MAX_DEGREE, UNROLLED_SIZES
-from ._uneven import DEEPEST_LEVEL, uneven_integrals
 from ._weights import Polynomials, tabulate
+from .noise import (
+    DEEPEST_LEVEL,
+    LEAVES_AT_ONCE,
+    Tree,
+    bridge,
+    brownian_integrals,
+    observed_integrals,
+    uneven_integrals,
+)

@@ -4,8 +4,19 @@ import math
 from typing import NamedTuple
 
 from .._base import Array
+from ._blocks import LANES
 from ._compile import inlined
-from ._lanes import Pointer, largest, magnitude, scalars_of, splat, where
+from ._lanes import (
+    STRIP,
+    Pointer,
+    largest,
+    magnitude,
+    scalars_of,
+    splat,
+    splat_strip,
+    strip_of,
+    where,
+)
 from ._weights import row_for
 
 GROUP = 4  # entries of M that share each load of a weight
@@ -37,19 +48,22 @@ def assemble(basis: Basis, step: int, weights: Pointer, entries: Pointer) -> flo
     """
     starts, terms = scalars_of(basis.group_starts), scalars_of(basis.terms)
     values, norms = row_for(basis.values, step), row_for(basis.norms, step)
-    targets, zero = scalars_of(basis.targets), splat(0.0)
-    squares, triangle = zero, zero
-    for g in range(len(basis.targets)):
-        a, b, c, d = zero, zero, zero, zero
-        for n in range(starts[g], starts[g + 1]):
-            weight = weights[terms[n]]
-            a, b = a + values[4 * n] * weight, b + values[4 * n + 1] * weight
-            c, d = c + values[4 * n + 2] * weight, d + values[4 * n + 3] * weight
-        entries[targets[4 * g]], entries[targets[4 * g + 1]] = a, b
-        entries[targets[4 * g + 2]], entries[targets[4 * g + 3]] = c, d
-        squares += a * a + b * b + c * c + d * d
+    targets, last = scalars_of(basis.targets), len(basis.columns)
+    for lane in range(0, LANES, STRIP):
+        strips, out, total = strip_of(weights, lane), strip_of(entries, lane), splat_strip(0.0)
+        for g in range(len(basis.targets)):
+            a = b = c = d = splat_strip(0.0)
+            for n in range(starts[g], starts[g + 1]):
+                weight = strips[terms[n]]
+                a, b = a + values[4 * n] * weight, b + values[4 * n + 1] * weight
+                c, d = c + values[4 * n + 2] * weight, d + values[4 * n + 3] * weight
+            out[targets[4 * g]], out[targets[4 * g + 1]] = a, b
+            out[targets[4 * g + 2]], out[targets[4 * g + 3]] = c, d
+            total += a * a + b * b + c * c + d * d
+        out[last] = total
+    squares, triangle = entries[last], splat(0.0)
     for k in range(basis.norms.shape[1]):
         triangle += norms[k] * magnitude(weights[k])
     triangle *= triangle
-    entries[len(basis.columns)] = bounds = where(triangle > squares, squares, triangle)
+    entries[last] = bounds = where(triangle > squares, squares, triangle)
     return math.sqrt(largest(bounds))

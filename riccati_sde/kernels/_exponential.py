@@ -5,12 +5,8 @@ States are stored column after column. M is in compressed rows, with a vector fo
 
 from typing import NamedTuple
 
-import numpy as np
-
-from .._base import Array
-from ._blocks import LANES
 from ._compile import inlined, routine
-from ._lanes import Pointer, scalars_of, splat
+from ._lanes import Pointer, clear, splat
 from ._small import TAYLOR, apply_2x2, apply_4x4
 
 
@@ -70,37 +66,6 @@ def apply_in_lanes(
 
 
 @routine
-def apply_by_blas(
-    M: Operator, degree: int, cols: int, y: Pointer, out: Pointer, lane: int, work: Array
-) -> None:
-    """The same for one lane. `work` has shape (6, n, size), and its zeros in M are kept."""
-    p, count = M.size, M.size * cols
-    transposed, square = work[0, :p], work[1, :p]
-    start, once, source, target = work[2, :cols], work[3, :cols], work[4, :cols], work[5, :cols]
-    matrix, entries = scalars_of(transposed), scalars_of(M.entries)
-    for row in range(p):
-        for e in range(M.row_starts[row], M.row_starts[row + 1]):
-            matrix[M.columns[e] * p + row] = entries[e * LANES + lane]
-    y0, y1, z, product = scalars_of(start), scalars_of(once), scalars_of(source), scalars_of(target)
-    for n in range(count):
-        y0[n], product[n] = scalars_of(y)[n * LANES + lane], 0.0
-    # Horner's rule in M^2 halves the products with a wide state, for the price of forming M^2.
-    in_squares = cols * (degree // 2) > p
-    if in_squares:
-        np.dot(transposed, transposed, square)
-        np.dot(start, transposed, once)
-    factor, stride = (square, 2) if in_squares else (transposed, 1)
-    for k in range(degree - degree % stride, -1, -stride):
-        even, odd = TAYLOR[k], TAYLOR[k + 1] if in_squares else 0.0
-        for n in range(count):
-            z[n] = product[n] + even * y0[n] + (odd * y1[n] if in_squares else 0.0)
-        if k > 0:
-            np.dot(source, factor, target)
-    for n in range(count):
-        scalars_of(out)[n * LANES + lane] = z[n]
-
-
-@routine
 def multiply(p: int, cols: int, E: Pointer, y: Pointer, out: Pointer) -> None:
     """out = E y for a dense E, stored column after column."""
     for col in range(cols):
@@ -109,3 +74,17 @@ def multiply(p: int, cols: int, E: Pointer, y: Pointer, out: Pointer) -> None:
             for k in range(p):
                 total += E[k * p + row] * y[col * p + k]
             out[col * p + row] = total
+
+
+@routine
+def form_in_lanes(M: Operator, degree: int, squarings: int, E: Pointer, spare: Pointer) -> None:
+    """Put exp(M), squared so many times, in E. `spare` has room for two more such matrices."""
+    p = M.size
+    E, other = (spare, E) if squarings % 2 else (E, spare)
+    clear(other, p * p)
+    for n in range(p):
+        other[n * p + n] = splat(1.0)
+    apply_in_lanes(M, degree, p, other, E, spare + p * p)
+    for _ in range(squarings):
+        multiply(p, p, E, E, other)
+        E, other = other, E

@@ -5,15 +5,34 @@ as 1, 2, 3"). Having no state is what makes a path independent of threads and ch
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
+import numpy as np
+
+from .._base import Array
 from ._compile import inlined
-from ._lanes import Lanes, reinterpret, splat, square_root
+from ._lanes import Lanes, reinterpret, square_root
+from ._narrow import (
+    bits_of,
+    crossed,
+    crossed_high_product,
+    from_bits,
+    joined,
+    low_halves,
+    signed_values,
+    single_root,
+)
 
-_LOW = 0xFFFFFFFF
+Coefficients: TypeAlias = tuple[float, ...]
+
 _MANTISSA = (1 << 52) - 1
 _ONE = 0x3FF0000000000000
 _ROOT_HALF = 0x3FE6A09E667F3BCD
 _TWO_TO_52 = 0x4330000000000000
+_SINGLE_MANTISSA = (1 << 23) - 1
+_SINGLE_ONE = 0x3F800000
+_SINGLE_ROOT_HALF = 0x3F3504F3
 
 # Taylor coefficients, highest first; each series is exact to rounding on its range.
 _ATANH = tuple(1 / (2 * k + 1) for k in range(9, -1, -1))
@@ -21,21 +40,49 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 
 
+def _fit(function: Callable[[Array], Array], low: float, high: float, degree: int) -> Coefficients:
+    """Return the least-squares polynomial, whose error has no mean to bias a variance."""
+    x = low + (high - low) * (np.arange(64) + 0.5) / 64
+    return tuple(np.polyfit(x, function(x), degree).tolist())
+
+
+# For singles: -2 log(1 + x) / x, and the sine over x and the cosine of x pi / 2 in terms of x^2.
+_ROUGH_LOG = _fit(lambda x: -2 * np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 5)
+_ROUGH_SINE = _fit(lambda x: np.sin(np.sqrt(x) * np.pi / 2) / np.sqrt(x), 0, 0.25, 2)
+_ROUGH_COSINE = _fit(lambda x: np.cos(np.sqrt(x) * np.pi / 2), 0, 0.25, 3)
+
+
+@inlined
+def _round(state: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
+    c0, c1, c2, c3, k0, k1 = state
+    first, second = crossed_high_product(c0, 0xD2511F53), crossed_high_product(c2, 0xCD9E8D57)
+    c0, c1, c2, c3 = second ^ (c1 ^ k0), c2 * 0xCD9E8D57, first ^ (c3 ^ k1), c0 * 0xD2511F53
+    return c0, c1, c2, c3, k0 + 0x9E3779B9, k1 + 0xBB67AE85
+
+
+@inlined
+def _scramble(
+    key: tuple[int, int], c0: Lanes, c1: Lanes, c2: Lanes, c3: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Philox on half words. Each round crosses the lanes, so the odd words run one round ahead."""
+    state = c0, crossed(c1), c2, crossed(c3), key[0], key[1]
+    # LLVM would not unroll a loop, and so not share work between the nodes.
+    state = _round(_round(_round(_round(_round(state)))))
+    state = _round(_round(_round(_round(_round(state)))))
+    return state[0], crossed(state[1]), state[2], crossed(state[3])
+
+
 @inlined
 def philox(key: tuple[int, int], c0: Lanes, c1: Lanes, c2: Lanes, c3: Lanes) -> tuple[Lanes, Lanes]:
     """Scramble four 32-bit counters into two 64-bit words."""
-    k0, k1 = key
-    for _ in range(10):
-        first, second = (c0 & _LOW) * 0xD2511F53, (c2 & _LOW) * 0xCD9E8D57
-        c0, c1, c2, c3 = (second >> 32) ^ c1 ^ k0, second, (first >> 32) ^ c3 ^ k1, first
-        k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85
-    return (c0 << 32) | (c1 & _LOW), (c2 << 32) | (c3 & _LOW)
+    a, b, c, d = _scramble(key, low_halves(c0), low_halves(c1), low_halves(c2), low_halves(c3))
+    return joined(a, b), joined(c, d)
 
 
 @inlined
-def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
-    value = splat(coefficients[0])
-    for k in range(1, len(coefficients)):
+def _polynomial(coefficients: Coefficients, x: Lanes) -> Lanes:
+    value = x * coefficients[0] + coefficients[1]
+    for k in range(2, len(coefficients)):
         value = value * x + coefficients[k]
     return value
 
@@ -65,9 +112,48 @@ def box_muller(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
+def rough_box_muller(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
+    """The same normal numbers as singles, to about six digits, from two `rough_words`."""
+    shifted = bits_of(signed_values((first ^ 0xFFFFFFFF) >> 1) + 0.5)
+    shifted += _SINGLE_ONE - _SINGLE_ROOT_HALF
+    exponent = signed_values((shifted >> 23) - (127 + 31))
+    x = from_bits((shifted & _SINGLE_MANTISSA) + _SINGLE_ROOT_HALF) - 1.0
+    radius = single_root(exponent * (-2 * math.log(2.0)) + x * _polynomial(_ROUGH_LOG, x))
+    angle = from_bits((second >> 9) | _SINGLE_ONE) - 1.5
+    square = angle * angle
+    sine = bits_of(angle * _polynomial(_ROUGH_SINE, square))
+    cosine = bits_of(_polynomial(_ROUGH_COSINE, square))
+    swap = (sine ^ cosine) & (0 - (second & 1))
+    radius = from_bits(bits_of(radius) ^ (first << 31))
+    return radius * from_bits(cosine ^ swap), radius * from_bits(sine ^ swap)
+
+
+@inlined
+def _node_bits(
+    key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Scramble the counter of node first + offset, which has the upper half of `first`.
+
+    Only one word then changes with the offset, so the nodes share most of the first three rounds.
+    """
+    zero = low_halves(paths) & 0
+    place = zero + ((first >> 32 << 8) | level)
+    return _scramble(key, low_halves(paths), zero + (first + offset), place, zero + stream)
+
+
+@inlined
 def random_words(
-    key: tuple[int, int], paths: Lanes, level: int, node: int, stream: int
+    key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
 ) -> tuple[Lanes, Lanes]:
     """Return the two words that belong to one node of each path's tree."""
-    zero = paths & 0
-    return philox(key, paths, zero + node, zero + ((node >> 32 << 8) | level), zero + stream)
+    a, b, c, d = _node_bits(key, paths, level, first, offset, stream)
+    return joined(a, b), joined(c, d)
+
+
+@inlined
+def rough_words(
+    key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
+) -> tuple[Lanes, Lanes]:
+    """Return the upper 31 bits and the lowest bit of each of the `random_words`."""
+    a, b, c, d = _node_bits(key, paths, level, first, offset, stream)
+    return a ^ ((a ^ b) & 1), c ^ ((c ^ d) & 1)

@@ -6,16 +6,15 @@ from typing import NamedTuple
 from .._base import Array
 from ._assembly import Basis, assemble
 from ._blocks import LANES
-from ._chen import clear
-from ._compile import inlined, kernel, routine
-from ._exponential import Operator, apply_by_blas, apply_in_lanes, degree_for, multiply
+from ._compile import kernel, routine
+from ._dense import Dense, apply_dense, form_dense
+from ._exponential import Operator, apply_in_lanes, degree_for, form_in_lanes, multiply
 from ._frames import clearance, divide, orthonormalise
 from ._lanes import (
     Pointer,
     every,
     is_set,
     lanes_of,
-    largest,
     scalars_of,
     splat,
 )
@@ -29,36 +28,15 @@ _MAX_STRAIN = 2.0
 
 
 class Rule(NamedTuple):
-    """A step is cut into pieces of norm `piece_norm`; degree m serves norms up to reach[m]."""
+    """A step is cut into pieces of norm `piece_norm`; degree m serves norms up to reach[m].
+
+    Beyond `form_from` pieces, exp(M) is formed once for all of them.
+    """
 
     kind: int
     piece_norm: float
     reach: Array
-    may_form_exponential: bool
-
-
-@inlined
-def _apply(
-    M: Operator,
-    reach: Pointer,
-    norm: float,
-    cols: int,
-    buffers: tuple[Pointer, Pointer, Pointer],
-    live: tuple[int, int],
-    blas_work: Array | None,
-) -> None:
-    y, out, spare = buffers
-    if blas_work is None:
-        apply_in_lanes(M, degree_for(reach, norm), cols, y, out, spare)
-    else:
-        for n in range(M.size * cols):
-            out[n] = y[n]
-        bounds = M.entries + M.row_starts[M.size]
-        for lane in range(max(live[0], 0), min(live[1], LANES)):
-            degree = degree_for(
-                reach, norm * math.sqrt(scalars_of(bounds)[lane] / largest(bounds[0]))
-            )
-            apply_by_blas(M, degree, cols, y, out, lane, blas_work)
+    form_from: float
 
 
 @routine
@@ -90,7 +68,7 @@ def advance(
     snapshots: Array,
     events: Array,
     work: Array,
-    blas_work: Array | None,
+    dense: Dense | None,
     stop: Array,
 ) -> int:
     """Take the steps of integrals[block, step], and return how many sub-steps may hold a pole.
@@ -102,12 +80,10 @@ def advance(
     blocks, steps, width, _ = integrals.shape
     _, cols, p, _ = state.shape
     size, entry_count, found = p * cols, len(basis.columns), 0
-    room = p * max(p, cols) if rule.may_form_exponential else size
     y, following, spare = lanes_of(work), lanes_of(work) + size, lanes_of(work) + 2 * size
-    weights = spare + room
+    weights = spare + size
     entries = weights + polynomials.weights
     E = entries + (entry_count + 1)
-    E_spare = E + room
     M = Operator(p, scalars_of(basis.row_starts), scalars_of(basis.columns), entries)
     scale, reach = scalars_of(basis.scale), scalars_of(rule.reach)
     for block in range(blocks):
@@ -117,28 +93,25 @@ def advance(
             row = lanes_of(integrals) + (block * steps + step) * width
             evaluate(polynomials, step, row, weights)
             norm = assemble(basis, step, weights, entries)
-            pieces, formed = 1, False
+            pieces, share, formed = 1, 1.0, False
             if not norm < 1e300:
                 for n in range(size):
                     y[n] = splat(math.nan)
                 norm = 0.0
             elif norm > rule.piece_norm:
                 cuts = norm / rule.piece_norm
-                formed = rule.may_form_exponential and cuts * cols > 2 * p
+                formed = cuts > rule.form_from
                 squarings = math.ceil(math.log2(cuts)) if formed and rule.kind == LINEAR else 0
                 pieces = 1 if squarings > 0 else math.ceil(cuts)
                 share = 0.5**squarings / pieces
                 for e in range(entry_count):
                     entries[e] *= share
                 norm *= share
-                if formed:
-                    clear(E_spare, p * p)
-                    for n in range(p):
-                        E_spare[n * p + n] = splat(1.0)
-                    _apply(M, reach, norm, p, (E_spare, E, spare), lanes, blas_work)
-                    for _ in range(squarings):
-                        multiply(p, p, E, E, E_spare)
-                        E, E_spare = E_spare, E
+                if dense is not None:
+                    if formed:
+                        form_dense(dense, M, reach, share, squarings, lanes)
+                elif formed:
+                    form_in_lanes(M, degree_for(reach, norm), squarings, E, E + p * p)
             for piece in range(pieces):
                 if is_set(scalars_of(stop)):
                     return 0
@@ -150,10 +123,12 @@ def advance(
                         orthonormalise(p, cols, y)
                     strain[block] = 0.0
                 strain[block] += norm
-                if formed:
+                if dense is not None:
+                    apply_dense(dense, M, reach, share, formed, cols, y, following, lanes)
+                elif formed:
                     multiply(p, cols, E, y, following)
                 else:
-                    _apply(M, reach, norm, cols, (y, following, spare), lanes, blas_work)
+                    apply_in_lanes(M, degree_for(reach, norm), cols, y, following, spare)
                 if rule.kind == QUADRATIC:
                     margin = clearance(p, cols, y, following, spare)
                     if not every(margin > 0.0):
@@ -176,7 +151,6 @@ def advance(
     return found
 
 
-def work_size(polynomials: Polynomials, basis: Basis, rule: Rule, cols: int) -> int:
+def work_size(polynomials: Polynomials, basis: Basis, cols: int, forms_in_lanes: bool) -> int:
     p = len(basis.scale)
-    room = 3 * p * max(p, cols) if rule.may_form_exponential else p * cols
-    return 2 * p * cols + room + polynomials.weights + len(basis.columns) + 1
+    return 3 * p * (cols + p * forms_in_lanes) + polynomials.weights + len(basis.columns) + 1

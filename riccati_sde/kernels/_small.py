@@ -14,7 +14,7 @@ from ._lanes import PART, Lanes, Pointer, part_of, reload, scalars_of, splat, sp
 
 MAX_DEGREE = 151
 UNROLLED_SIZES = (2, 4)
-TAYLOR = np.array([1 / math.factorial(k) for k in range(MAX_DEGREE + 1)])
+TAYLOR = np.array([1 / math.factorial(k) for k in range(MAX_DEGREE + 5)])  # Degrees round up.
 
 
 @inlined
@@ -30,27 +30,27 @@ def apply_2x2(M: Pointer, degree: int, cols: int, y: Pointer, out: Pointer) -> N
 
 
 @inlined
-def _minor(M: Pointer, row: int, i: int, j: int) -> Lanes:
-    """The determinant of columns i and j in `row` and the next row."""
-    return M[4 * row + i] * M[4 * row + 4 + j] - M[4 * row + j] * M[4 * row + 4 + i]
+def _minor(first: Pointer, second: Pointer) -> Lanes:
+    """The determinant of two entries of a row and the two below them."""
+    return first[0] * second[4] - second[0] * first[4]
 
 
 @inlined
 def _principal_minor_sums(M: Pointer) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return e1..e4 with M^4 = e1 M^3 - e2 M^2 + e3 M - e4, by Laplace expansion."""
-    top, bottom = _minor(M, 0, 0, 1), _minor(M, 2, 2, 3)
+    top, bottom = _minor(M, M + 1), _minor(M + 10, M + 11)
     upper, lower = M[0] + M[5], M[10] + M[15]
     e2 = top + bottom + upper * lower - M[2] * M[8] - M[3] * M[12] - M[6] * M[9] - M[7] * M[13]
     e3, e4 = top * lower + bottom * upper, top * bottom
-    top, bottom = _minor(M, 0, 0, 2), _minor(M, 2, 1, 3)
+    top, bottom = _minor(M, M + 2), _minor(M + 9, M + 11)
     e3, e4 = e3 - M[9] * top - M[6] * bottom, e4 - top * bottom
-    top, bottom = _minor(M, 0, 0, 3), _minor(M, 2, 1, 2)
+    top, bottom = _minor(M, M + 3), _minor(M + 9, M + 10)
     e3, e4 = e3 - M[13] * top + M[7] * bottom, e4 + top * bottom
-    top, bottom = _minor(M, 0, 1, 2), _minor(M, 2, 0, 3)
+    top, bottom = _minor(M + 1, M + 2), _minor(M + 8, M + 11)
     e3, e4 = e3 + M[8] * top - M[2] * bottom, e4 + top * bottom
-    top, bottom = _minor(M, 0, 1, 3), _minor(M, 2, 0, 2)
+    top, bottom = _minor(M + 1, M + 3), _minor(M + 8, M + 10)
     e3, e4 = e3 + M[12] * top + M[3] * bottom, e4 - top * bottom
-    return upper + lower, e2, e3, e4 + _minor(M, 0, 2, 3) * _minor(M, 2, 0, 1)
+    return upper + lower, e2, e3, e4 + _minor(M + 2, M + 3) * _minor(M + 8, M + 9)
 
 
 @inlined

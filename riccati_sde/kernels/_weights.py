@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 from .._base import Array
-from ._chen import clear
 from ._compile import inlined, kernel
-from ._lanes import Pointer, lanes_of, scalars_of, skip, splat
+from ._lanes import Pointer, clear, lanes_of, scalars_of, skip, splat
 
 
 class Polynomials(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import Array, Attributes, as_count, as_seed, as_span, as_word
 from ..kernels import LEAVES_AT_ONCE, Tree, brownian_integrals, empty_blocks
+from ._bridge import draw_moments
 from ._grid import NoiseGrid, are_equal_steps, require_divisor
 from ._integrals import Request
 from ._tree import TreeGrid
@@ -167,27 +168,33 @@ class BrownianGrid(NoiseGrid):
     def sub_steps(self, request: Request) -> int:
         return int(self._group * 2.0 ** self._extra_depth(request))
 
+    def _tree(self, request: Request, step: int) -> tuple[Tree, int]:
+        """Return the tree whose leaves are the sub-steps, and the first leaf of a step."""
+        source, extra, group = self._source, self._extra_depth(request), self.sub_steps(request)
+        sampled = source.areas == "sampled"
+        tree = Tree(*self._key, source._root_length, self._depth + extra, group, sampled)
+        return tree, int(self._first * 2.0**extra) + step * group
+
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
         out = empty_blocks(len(blocks), len(steps), request.width)
         if self.noises:
-            source, extra, group = self._source, self._extra_depth(request), self.sub_steps(request)
-            sampled = source.areas == "sampled"
-            tree = Tree(*self._key, source._root_length, self._depth + extra, group, sampled)
-            first_leaf = int(self._first * 2.0**extra) + steps.start * group
+            tree, first = self._tree(request, steps.start)
             room = max(2 * LEAVES_AT_ONCE + 2, request.width)
             work = empty_blocks(2 * self.noises + 2 + len(request.pairs), room)
             brownian_integrals(
-                tree,
-                blocks.start,
-                first_leaf,
-                self.noises,
-                request.pairs,
-                request.triples,
-                work,
-                stop,
+                tree, blocks.start, first, self.noises, request.pairs, request.triples, work, stop,
                 out,
-            )
+            )  # fmt: skip
         return out
+
+    def add_moments(
+        self, request: Request, blocks: range, steps: range, stop: Array, out: Array
+    ) -> None:
+        tree, first = self._tree(request, steps.start)
+        if tree.group == 1:
+            draw_moments(request, tree, blocks.start, first, out)
+        else:
+            super().add_moments(request, blocks, steps, stop, out)
 
     def provenance(self) -> Attributes:
         source = self._source

@@ -6,6 +6,8 @@ With J the Stratonovich iterated integrals, of which the first index is integrat
 - ("A", i, j) with i < j is the Levy area (J_ij - J_ji) / 2.
 - ("L", i, j, k) with i <= k is J_ijk - (W_i J_jk + J_ij W_k) / 2 + W_i W_j W_k / 3, which
   equals L_kji.
+- ("B", n, i, ...) is the integral of B_n(1 - s) / n! b_i(s) ... over s in [0, 1], for the step's
+  bridge b and the Bernoulli polynomial B_n; or rather its mean, given the leaves of the step.
 """
 
 from collections.abc import Iterable
@@ -35,6 +37,10 @@ def triple(i: int, j: int, k: int) -> Integral:
     return ("L", min(i, k), j, max(i, k))
 
 
+def moment(n: int, *noises: int) -> Integral:
+    return ("B", n, *sorted(noises))
+
+
 class Request:
     """The integrals that a scheme of some order needs: W and H, and a choice of the others."""
 
@@ -44,7 +50,11 @@ class Request:
         areas = {name for name in wanted if name[0] == "A"}
         areas.update(area(*pair) for _, i, j, k in triples for pair in ((i, j), (j, k)))
         pairs = sorted(name for name in areas if name[1] != name[2])
-        names = [*map(W, range(noises)), *map(H, range(noises)), *pairs, *triples]
+        moments = sorted((name for name in wanted if name[0] == "B"), key=lambda b: (len(b), b))
+        names = [*map(W, range(noises)), *map(H, range(noises)), *pairs, *triples, *moments]
+        padded = [(*name[1:], -1, -1)[:4] for name in moments]
+        self.moments = np.array(padded, np.int64).reshape(-1, 4)
+        self.has_moments = bool(moments)
         self.noises, self.order, self.width = noises, order, len(names)
         self.position = {name: n for n, name in enumerate(names)}
         number = {name: n for n, name in enumerate(pairs)}.get

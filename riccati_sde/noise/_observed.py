@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._base import Array, Attributes, Matrix, as_array, by_name
 from ..kernels import LANES, empty_blocks, observed_integrals, to_blocks
+from ._bridge import join_moments, leaf_profiles
 from ._grid import NoiseGrid, UnevenGrid, require_divisor
 from ._integrals import Request
 
@@ -136,20 +137,34 @@ class _ObservedGrid(UnevenGrid):
         return self._group
 
     def vectors_per_step(self, request: Request) -> int:
-        return request.width + 2 * self._group * self.noises
+        return request.width + (2 + 3 * request.has_moments) * self._group * self.noises
 
-    def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
+    def _observations(self, blocks: range, steps: range) -> tuple[Array, Array]:
+        """Return W over (block, time, noise, lane), and the intervals over (step, group)."""
         points = self._points(steps.start, steps.stop)
         known = self._W[blocks.start * LANES : blocks.stop * LANES]
         known = known[:, np.append(points[0, 0], points[:, 1:])]
         W = to_blocks(np.pad(known, ((0, len(blocks) * LANES - len(known)), (0, 0), (0, 0))))
+        return W, np.diff(self._observed[points])
+
+    def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
+        W, intervals = self._observations(blocks, steps)
         out, work = (
             empty_blocks(len(blocks), len(steps), request.width),
             empty_blocks(request.width),
         )
-        intervals = np.diff(self._observed[points])
         observed_integrals(W, intervals, request.pairs, request.triples, work, out)
         return out
+
+    def add_moments(
+        self, request: Request, blocks: range, steps: range, stop: Array, out: Array
+    ) -> None:
+        """The leaves are all the intervals between observations, whose own H has the mean 0."""
+        W, intervals = self._observations(blocks, steps)
+        rises, lengths = np.diff(W, axis=1), intervals.sum(axis=1)
+        parts = np.concatenate([rises, np.zeros_like(rises)], axis=2)
+        profiles = leaf_profiles(intervals / lengths[:, None], knows_H=False)
+        join_moments(request, parts, profiles, lengths, out)
 
     def provenance(self) -> Attributes:
         return {"seed": "observed", "areas": "conditional"}

@@ -3,20 +3,25 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
+from ._deep import magnus_deep
 from ._magnus import magnus, magnus_sharp
 from ._neumann import neumann
-from ._step import Step, Term
+from ._step import Step, Term, Weighted
 
 NOISE_TYPES = ("none", "additive", "commuting", "general")
 
 
 @dataclass(frozen=True)
 class Method:
-    """`terms` declares a series scheme on the lift; without it the equation is stepped directly."""
+    """`terms` declares a series scheme on the lift; without it the equation is stepped directly.
+
+    A function of time is evaluated at so many `samples` in a step.
+    """
 
     orders: Mapping[str, tuple[float, ...]]
-    terms: Callable[[Step, float], Iterator[Term]] | None = None
+    terms: Callable[[Step, float], Iterator[Term | Weighted]] | None = None
     exponentiates: bool = False
+    samples: int = 2
 
 
 def _orders(*orders: float, without_noise: tuple[float, ...] = ()) -> dict[str, tuple[float, ...]]:
@@ -27,6 +32,9 @@ METHODS = {
     "magnus": Method(_orders(0.5, 1.0, 1.5, without_noise=(4.0,)), magnus, exponentiates=True),
     "magnus-sharp": Method(
         _orders(1.0, 1.5, without_noise=(4.0,)), magnus_sharp, exponentiates=True
+    ),
+    "magnus-deep": Method(
+        {**_orders(1.5, without_noise=(4.0,)), "general": ()}, magnus_deep, True, samples=3
     ),
     "neumann": Method(_orders(0.5, 1.0, 1.5), neumann),
     "runge-kutta": Method(_orders(0.5, 1.0, 1.5)),

@@ -68,6 +68,11 @@ def select(system: System, method: str, order: float | None) -> Analysis:
     else:
         why = "The method was named by the caller."
     orders = METHODS[method].orders[noise]
+    if not orders:
+        raise ValueError(
+            f"method {method!r} needs diffusions that commute. {_describe(system)} Use "
+            '"magnus-sharp", or leave method="auto".'
+        )
     if order is not None and order not in orders:
         raise ValueError(
             f"order must be one of {', '.join(f'{n:g}' for n in orders)} for method {method!r} "

@@ -1,21 +1,29 @@
 """What a series scheme is declared from, and the terms that all of them share."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._base import Array, Matrix
 from ..equations import Pair, System, bracket, is_zero, non_commuting_pairs
-from ..noise import H, Integral, NoiseGrid, W, area, triple
+from ..noise import H, Integral, Monomial, NoiseGrid, W, area, triple
 
 # A product of integrals, a factor that may depend on the step, and a matrix (None is zero).
 Term: TypeAlias = tuple[tuple[Integral, ...], Any, Matrix | None]
 
-_GAUSS_NODES = 0.5 + np.array([-1.0, 1.0]) / np.sqrt(12)
+# Gauss's nodes for two and three points, from the middle of a step of length 1.
+_GAUSS_NODES = {2: np.array([-1, 1]) / np.sqrt(12), 3: np.array([-1, 0, 1]) * np.sqrt(0.15)}
+
+
+class Weighted(NamedTuple):
+    """A term whose weight is a whole polynomial, with factors that are the same on all steps."""
+
+    weight: list[Monomial]
+    matrix: Matrix | None
 
 
 @dataclass
@@ -23,7 +31,8 @@ class Step:
     """The Stratonovich coefficients on one step, or stacked over several.
 
     Each is its mean over the step plus a rate of change times (t - midpoint). The dictionaries
-    hold only what is not zero, and `pairs` the diffusions that do not commute.
+    hold only what is not zero, and `pairs` the diffusions that do not commute. Three samples in a
+    step also show the second derivatives.
     """
 
     h: Any
@@ -33,6 +42,7 @@ class Step:
     drift_rate: Matrix | None
     diffusion_rates: dict[int, Matrix]
     unseen_variance: Any
+    diffusion_curvatures: dict[int, Matrix] = field(default_factory=dict)
 
     @cached_property
     def _pair_brackets(self) -> dict[Pair, Matrix | None]:
@@ -58,12 +68,7 @@ class Step:
         return sum((0.5 * (a @ a) for a in self.diffusions.values()), self.drift)
 
 
-def gauss_times(grid: NoiseGrid, first: int, last: int) -> Array:
-    """Return the two times in each step at which coefficients are evaluated, over (2, step)."""
-    return grid.times(np.arange(first, last)) + _GAUSS_NODES[:, None] * grid.lengths(first, last)
-
-
-def sample_step(system: System, grid: NoiseGrid, first: int, last: int) -> Step:
+def sample_step(system: System, grid: NoiseGrid, first: int, last: int, samples: int) -> Step:
     """Return the steps from node `first` to node `last`; a sparse system takes one at a time."""
 
     def per_step(value: Array | float) -> Array | float:
@@ -73,13 +78,22 @@ def sample_step(system: System, grid: NoiseGrid, first: int, last: int) -> Step:
     if not system.varies:
         drift, *diffusions = system.stratonovich(np.empty(0))
         return Step(h, drift, _not_zero(diffusions), system.structure.pairs, None, {}, unseen)
-    early, late = (system.stratonovich(times) for times in gauss_times(grid, first, last))
-    drift, *diffusions = (0.5 * (a + b) for a, b in zip(early, late, strict=True))
-    drift_rate, *rates = ((b - a) * (np.sqrt(3) / h) for a, b in zip(early, late, strict=True))
+    nodes, starts = _GAUSS_NODES[samples], grid.times(np.arange(first, last))
+    times = starts + (0.5 + nodes[:, None]) * grid.lengths(first, last)
+    early, *middle, late = map(system.stratonovich, times)
+    means, curvatures = [0.5 * (a + b) for a, b in zip(early, late, strict=True)], []
+    if middle:
+        bends = [a - b for a, b in zip(means, middle[0], strict=True)]
+        means = [a + (5 / 9) * bend for a, bend in zip(middle[0], bends, strict=True)]
+        curvatures = [bend * (2 / (nodes[-1] * h) ** 2) for bend in bends[1:]]
+    drift_rate, *rates = (
+        (b - a) * (0.5 / (nodes[-1] * h)) for a, b in zip(early, late, strict=True)
+    )
     # Means over a step may fail to commute where the diffusions commute at every instant.
     pairs = non_commuting_pairs(early[1:]) | non_commuting_pairs(late[1:])
     drift_rate = None if is_zero(drift_rate) else drift_rate
-    return Step(h, drift, _not_zero(diffusions), pairs, drift_rate, _not_zero(rates), unseen)
+    a, changes = _not_zero(means[1:]), _not_zero(rates)
+    return Step(h, means[0], a, pairs, drift_rate, changes, unseen, _not_zero(curvatures))
 
 
 def _not_zero(matrices: list[Matrix]) -> dict[int, Matrix]:

@@ -4,7 +4,14 @@ from numba import njit
 
 from riccati_sde.kernels._blocks import LANES
 from riccati_sde.kernels._lanes import lane_numbers, lanes_of, reinterpret
-from riccati_sde.kernels._random import box_muller, philox
+from riccati_sde.kernels._narrow import to_reals
+from riccati_sde.kernels._random import (
+    box_muller,
+    philox,
+    random_words,
+    rough_box_muller,
+    rough_words,
+)
 
 
 @njit
@@ -49,3 +56,20 @@ def test_box_muller_agrees_with_the_library_functions():
     pair = np.stack([np.cos(angle), np.sin(angle)], axis=1)
     expected = radius[:, None] * np.where(words[:, 1:] & 1, pair[:, ::-1], pair)
     np.testing.assert_allclose(normals, expected, rtol=2e-15, atol=1e-300)
+
+
+@njit
+def both_kinds(out):
+    for n in range(len(out)):
+        arguments, row = ((5, 7), lane_numbers(), 3, 1 << 40, n, 2), lanes_of(out) + 4 * n
+        row[0], row[1] = box_muller(*random_words(*arguments))
+        first, second = rough_box_muller(*rough_words(*arguments))
+        row[2], row[3] = to_reals(first), to_reals(second)
+
+
+def test_rough_normals_are_the_same_numbers_to_six_digits_and_have_no_bias():
+    out = np.empty((20_000, 2, 2, LANES))
+    both_kinds(out)
+    exact, rough = out[:, 0], out[:, 1]
+    assert np.sqrt(np.mean((rough - exact) ** 2)) < 5e-6
+    assert abs(np.mean(rough**2 - exact**2)) < 5e-7

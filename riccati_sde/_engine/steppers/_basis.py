@@ -9,12 +9,13 @@ from scipy import linalg, sparse
 from ..._base import Array, Matrix
 from ...kernels import GROUP, UNROLLED_SIZES, Basis
 from ...noise import Integral, Monomial
-from ...schemes import Term
+from ...schemes import Term, Weighted
 from ._polynomials import typical_size
 
 # Entries this small no longer affect the cost, so balancing need not shrink them further.
 _NEGLIGIBLE = 0.02
-_EXACT_NORMS_UP_TO = 1 << 20  # entries of all matrices together
+_SHARP_NORMS_UP_TO = 1 << 22  # entries of all matrices together
+_DENSE_KEYS = 8  # With a key for so many possible ones, marking them is quicker than sorting.
 
 
 @dataclass
@@ -26,20 +27,25 @@ class Element:
     values: Array
 
 
-def collect(terms: Iterable[Term], real: Callable[[Matrix], Matrix]) -> list[Element]:
+def collect(terms: Iterable[Term | Weighted], real: Callable[[Matrix], Matrix]) -> list[Element]:
     """Add up the terms of each monomial, drop what is zero, and merge what is proportional."""
     sums: dict[tuple[Integral, ...], Matrix] = {}
-    for names, factor, matrix in terms:
-        if matrix is not None:
-            key, term = tuple(sorted(names)), factor * matrix
-            sums[key] = sums[key] + term if key in sums else term
+    whole: list[Weighted] = []
+    for term in terms:
+        if term[-1] is None:
+            continue
+        if isinstance(term, Weighted):
+            whole.append(term)
+        else:
+            key, matrix = tuple(sorted(term[0])), term[1] * term[2]
+            sums[key] = sums[key] + matrix if key in sums else matrix
     elements: list[Element] = []
     similar: dict[bytes, Element] = {}
-    for names, matrix in sums.items():
+    for weight, matrix in [*(([(names, 1.0)], a) for names, a in sums.items()), *whole]:
         places, values = _entries(real(matrix))
         if not len(places):
             continue
-        element = Element([(names, 1.0)], places, values)
+        element = Element(weight, places, values)
         if len(values) == 1:
             outline = (values / values[0, 0]).astype(np.float32).tobytes()
             twin = similar.setdefault(places.tobytes() + outline, element)
@@ -48,7 +54,7 @@ def collect(terms: Iterable[Term], real: Callable[[Matrix], Matrix]) -> list[Ele
                 twin is not element
                 and (abs(values - ratio * twin.values) <= 1e-15 * abs(values)).all()
             ):
-                twin.weight.append((names, float(ratio)))
+                twin.weight += [(names, factor * float(ratio)) for names, factor in weight]
                 continue
         elements.append(element)
     return elements
@@ -90,11 +96,21 @@ def lay_out(
     values *= scale[cols] / scale[rows]
     norms = _norm_bounds(terms, rows, cols, values, size, sparse_rows is None)
 
-    pattern = np.arange(size * size) if size in UNROLLED_SIZES else np.unique(places)
+    is_unrolled = size in UNROLLED_SIZES
+    pattern, entries = (np.arange(size**2), places) if is_unrolled else _distinct(places, size**2)
     row_starts = np.searchsorted(pattern, np.arange(size + 1) * size)
-    groups = _in_groups(np.searchsorted(pattern, places), terms, values, len(pattern))
+    groups = _in_groups(entries, terms, values, len(pattern))
     basis = Basis(row_starts, pattern % size, *groups, norms, scale)
     return basis, pattern, float((norms @ weights).max())
+
+
+def _distinct(keys: Array, bound: int) -> tuple[Array, Array]:
+    """Return the distinct keys below `bound`, and each key's position among them."""
+    if bound > _DENSE_KEYS * len(keys):
+        return np.unique(keys, return_inverse=True)
+    is_there = np.zeros(bound, bool)
+    is_there[keys] = True
+    return np.flatnonzero(is_there), (np.cumsum(is_there) - 1)[keys]
 
 
 def _in_groups(
@@ -104,9 +120,9 @@ def _in_groups(
     # Entries with equally many terms mostly have the same ones, so few zeros are stored.
     order = np.argsort(np.bincount(entries, minlength=count), kind="stable")
     targets = np.append(order, np.full(-count % GROUP, count)).reshape(-1, GROUP)
-    group, member = np.divmod(np.argsort(order)[entries], GROUP)
+    group, member = (part[entries] for part in np.divmod(np.argsort(order), GROUP))
     weights = int(terms[-1]) + 1
-    keys, position = np.unique(group * weights + terms, return_inverse=True)
+    keys, position = _distinct(group * weights + terms, len(targets) * weights)
     table = np.zeros((len(values), GROUP * len(keys)))
     table[:, GROUP * position + member] = values
     starts = np.searchsorted(keys, np.arange(len(targets) + 1) * weights)
@@ -135,13 +151,22 @@ def _norm_bounds(
 ) -> Array:
     """Bound the 2-norm of each matrix, over (step, term)."""
     count = int(terms[-1]) + 1
-    if is_dense and len(values) == 1 and count * size * size <= _EXACT_NORMS_UP_TO:
+    if is_dense and len(values) == 1 and count * size * size <= _SHARP_NORMS_UP_TO:
         matrices = np.zeros((count, size, size))
         matrices[terms, rows, cols] = values[0]
-        return np.linalg.svd(matrices, compute_uv=False)[None, :, 0].copy()
+        return _dense_norm_bounds(matrices)[None]
     roots = []
     for line in (rows, cols):  # The 2-norm is at most the geometric mean of the 1- and inf-norms.
         layout = (np.ones(len(terms)), (terms * size + line, np.arange(len(terms))))
         sums = sparse.csr_array(layout, shape=(count * size, len(terms))) @ abs(values).T
         roots.append(np.sqrt(sums.reshape(count, size, -1).max(axis=1)))
     return np.ascontiguousarray((roots[0] * roots[1]).T)
+
+
+def _dense_norm_bounds(matrices: Array) -> Array:
+    """Bound the 2-norms by an eighth root, within a few percent and far quicker than an SVD."""
+    largest = np.maximum(matrices.max(axis=(1, 2)), -matrices.min(axis=(1, 2)))
+    matrices /= np.where(largest > 0, largest, 1)[:, None, None]
+    power = np.linalg.matrix_power(matrices.swapaxes(1, 2) @ matrices, 4)
+    frobenius = np.sqrt(np.einsum("kij,kij->k", power, power))
+    return largest * np.minimum(frobenius, abs(power).sum(axis=2).max(axis=1)) ** (1 / 8)

@@ -1,11 +1,12 @@
 """From polynomials in named integrals to the tables that the kernels evaluate."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ...kernels import Polynomials
-from ...noise import Monomial, Request
+from ...noise import Integral, Monomial, Request
 
 _POWER_OF_STEP = {"W": 0.5, "H": 0.5, "A": 1.0, "L": 1.5}
 
@@ -30,6 +31,11 @@ def tabulate_polynomials(
 
 def typical_size(polynomial: list[Monomial], h: float) -> float:
     return sum(
-        abs(factor) * h ** sum(_POWER_OF_STEP[name[0]] for name in names)
-        for names, factor in polynomial
+        abs(factor) * math.prod(_size(name, h) for name in names) for names, factor in polynomial
     )
+
+
+def _size(name: Integral, h: float) -> float:
+    if name[0] == "B":  # A bridge has the mean variance h / 6, and B_n / n! falls as (2 pi)^-n.
+        return (h / 6) ** (len(name) / 2 - 1) / (2 * math.pi) ** name[1]
+    return h ** _POWER_OF_STEP[name[0]]

@@ -5,7 +5,17 @@ from scipy import sparse, special
 
 from ..._base import Array
 from ...equations import System, as_complex, as_real
-from ...kernels import LANES, MAX_DEGREE, divide_all, empty_blocks, tabulate
+from ...kernels import (
+    LANES,
+    MAX_DEGREE,
+    PART,
+    TILE,
+    Dense,
+    dense_shape,
+    divide_all,
+    empty_blocks,
+    tabulate,
+)
 from ...kernels import series as kernel
 from ...noise import NoiseGrid
 from ...schemes import Method, sample_step
@@ -25,7 +35,8 @@ from ._stepper import (
 )
 
 _KRYLOV_FROM_NORM = 50.0
-_BLAS_FROM_SIZE = 20
+_BLAS_FROM_SIZE = 26
+_BLAS_FROM_COLUMNS = 4
 _FORM_EXPONENTIAL_UP_TO = 512
 _LARGEST_RICCATI_NORM = 1e9
 _LEAST_DEGREE = 4
@@ -45,7 +56,8 @@ class SeriesStepper(Stepper):
         self.cols = system.shape[1] * (self.doubling if system.is_riccati else 1)
         self.units = 2.0 ** np.log2(system.units[: system.size]).round().repeat(self.doubling)
         d = system.noises
-        terms = (d + 2) ** (3 if system.structure.pairs or not method.exponentiates else 2)
+        is_cubic = system.structure.pairs or not method.exponentiates or method.samples > 2
+        terms = (d + 2) ** (3 if is_cubic else 2)
         self.segment = segment_length(grid, system.varies, terms * self.size**2)
         if system.is_sparse and (system.varies or not grid.is_even):
             self.segment = 1
@@ -70,12 +82,20 @@ class SeriesStepper(Stepper):
         return as_complex(values if self.system.is_riccati else values.repeat(2, axis=-1))
 
 
+def _dense_width(stepper: SeriesStepper, entries: int) -> int:
+    """Return how many paths a dense product takes at once, or 0 to multiply entry by entry."""
+    size, cols = stepper.size, stepper.cols
+    if stepper.system.is_sparse or 2 * entries <= size**2 or size <= TILE[0] or cols < TILE[1]:
+        return 0
+    return PART if size < _BLAS_FROM_SIZE else int(cols >= _BLAS_FROM_COLUMNS)
+
+
 class _SeriesPlan(Plan):
     def __init__(self, stepper: SeriesStepper, first: int, last: int) -> None:
         system, method, size = stepper.system, stepper.method, stepper.size
         assert method.terms is not None
         self.first, self._exponentiates = first, method.exponentiates
-        step = sample_step(system, stepper.grid, first, last)
+        step = sample_step(system, stepper.grid, first, last, method.samples)
         elements = collect(method.terms(step, stepper.order), stepper.real)
         weights = [element.weight for element in elements] or [[]]
         self._polynomials, self.request = tabulate_polynomials(
@@ -85,6 +105,8 @@ class _SeriesPlan(Plan):
         self._basis, self._pattern, norm = lay_out(
             elements, size, np.max(step.h), sparse_rows, stepper.units
         )
+        entries = len(self._pattern)
+        self._width = _dense_width(stepper, entries)
         self._rule = self._choose_rule(stepper, elements)
         if system.is_riccati and method.exponentiates and norm > _LARGEST_RICCATI_NORM:
             raise ValueError(
@@ -96,13 +118,10 @@ class _SeriesPlan(Plan):
         else:
             self.doubt = explicit_doubt(step.h, step.drift, list(step.diffusions.values()))
 
-        entries = len(self._pattern)
         self._by_krylov = system.is_sparse and method.exponentiates and norm > _KRYLOV_FROM_NORM
         if self._by_krylov:
             self._mixing = mixing_matrix(self._basis)
-        self._by_blas = not system.is_sparse and size >= _BLAS_FROM_SIZE and 2 * entries > size**2
-        self._by_blas &= stepper.cols >= 4
-        self.calls_blas = self._by_blas or self._by_krylov
+        self.calls_blas = self._width == 1 or self._by_krylov
         products = 12 * max(1.0, min(norm, 1e4)) if method.exponentiates else 1
         operations = 50 + self._basis.values.shape[1] + entries * stepper.cols * products
         self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND
@@ -115,7 +134,7 @@ class _SeriesPlan(Plan):
             is_quadratic = ((rows >= stepper.rows) & (cols < stepper.rows)).any()
             kind = kernel.QUADRATIC if is_quadratic else kernel.TWO_SIDED
         if not self._exponentiates:
-            return kernel.Rule(kind, np.inf, np.array([0.0, np.inf]), False)
+            return kernel.Rule(kind, np.inf, np.array([0.0, np.inf]), np.inf)
         # The first term left out must be below rounding in the natural units too.
         log_tolerance = np.log(2.0**-53) - min(np.ptp(np.log(basis.scale / stepper.units)), 300)
         reach = np.exp((log_tolerance + _LOG_FACTORIALS) / (_DEGREES + 1))
@@ -124,8 +143,12 @@ class _SeriesPlan(Plan):
             np.searchsorted(reach, 1 / stepper.grid.steps), min(stepper.size, _LEAST_DEGREE)
         )
         reach[:least], reach[-1] = -1, np.inf
-        may_form = stepper.size <= _FORM_EXPONENTIAL_UP_TO and not stepper.system.is_sparse
-        return kernel.Rule(kind, 2.0 if kind == kernel.LINEAR else 1.0, reach, may_form)
+        size, columns, form_from = stepper.size, stepper.cols, np.inf
+        if self._width:  # Forming takes six square products, and a piece one and eight narrow ones.
+            form_from = float(np.floor(6 * size / (size + 8 * columns)))
+        elif size <= _FORM_EXPONENTIAL_UP_TO and not stepper.system.is_sparse:
+            form_from = 2 * size / columns
+        return kernel.Rule(kind, 2.0 if kind == kernel.LINEAR else 1.0, reach, form_from)
 
     def advance(
         self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array
@@ -142,8 +165,14 @@ class _SeriesPlan(Plan):
             return snapshots
 
         _, cols, size, _ = batch.state.shape
-        work = empty_blocks(kernel.work_size(self._polynomials, basis, self._rule, cols))
-        blas_work = np.zeros((6, max(size, cols), size)) if self._by_blas else None
+        may_form, dense = self._rule.form_from < np.inf, None
+        if self._width:
+            dense = Dense(
+                self._width, empty_blocks(*dense_shape(size, cols, self._width, may_form))
+            )
+        work = empty_blocks(
+            kernel.work_size(self._polynomials, basis, cols, may_form and not dense)
+        )
         width = kernel.EVENT_HEADER + len(self._pattern) + size * cols
         room = max(LANES, (1 << 16) // width) if self._rule.kind == kernel.QUADRATIC else 0
         live = batch.live.start, batch.live.stop
@@ -153,7 +182,7 @@ class _SeriesPlan(Plan):
             events = np.empty((room, width))
             found = kernel.advance(
                 self._polynomials, basis, self._rule, integrals, batch.state, batch.strain,
-                live, slots, snapshots, events, work, blas_work, stop,
+                live, slots, snapshots, events, work, dense, stop,
             )  # fmt: skip
             if before is None or found <= room:
                 break

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array
-from ._blocks import LANES
-from ._chen import append, clear, finish, layout_of
-from ._compile import inlined, kernel, routine
-from ._lanes import Lanes, Pointer, is_set, lane_numbers, lanes_of, reinterpret, scalars_of
-from ._random import box_muller, random_words
+from ..._base import Array
+from .._blocks import LANES
+from .._compile import inlined, kernel, routine
+from .._lanes import Lanes, Pointer, clear, is_set, lane_numbers, lanes_of, reinterpret, scalars_of
+from .._random import box_muller, random_words
+from ._chen import append, finish, layout_of
 
 LEAVES_AT_ONCE = 64
 AREA_STREAMS = 1 << 30
@@ -51,7 +51,7 @@ def _draw(
     """Put two standard normals for each of `count` nodes in `out`."""
     # Two loops keep each dependency chain short enough for the processor to overlap them.
     for n in range(count):
-        a, b = random_words((tree.key0, tree.key1), paths, level, first + n, stream)
+        a, b = random_words((tree.key0, tree.key1), paths, level, first, n, stream)
         out[2 * n], out[2 * n + 1] = reinterpret(a), reinterpret(b)
     for n in range(count):
         out[2 * n], out[2 * n + 1] = box_muller(
@@ -115,6 +115,7 @@ def brownian_integrals(
     shapes, remainders = nodes + d * room, nodes + 2 * d * room
     length, end = tree.root_length / 2.0**tree.depth, first_leaf + steps * tree.group
     sampling = tree.sample_areas and len(pairs) > 0
+    is_leaf = tree.group == 1 and len(pairs) == 0
     for block in range(blocks):
         paths = lane_numbers() + (first_block + block) * LANES
         row, filled, first = lanes_of(out) + block * steps * width, 0, first_leaf
@@ -128,10 +129,10 @@ def brownian_integrals(
                 stream = AREA_STREAMS + pairs[m, 1] * (pairs[m, 1] - 1) // 2 + pairs[m, 0]
                 _draw_per_leaf(tree, paths, first, last, stream, remainders + m * room)
             for n in range(last - first + 1):
-                target = row if tree.group == 1 and width == 2 * d else leaf
+                target = row if is_leaf else leaf
                 for i in range(d):
                     target[i], target[d + i] = nodes[i * room + 2 * n], nodes[i * room + 2 * n + 1]
-                if tree.group == 1 and width == 2 * d:
+                if is_leaf:
                     row = row + width
                     continue
                 for m in range(len(pairs)):

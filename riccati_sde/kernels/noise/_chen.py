@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array
-from ._compile import inlined, kernel, routine
-from ._lanes import Lanes, Pointer, lanes_of, scalars_of, splat
+from ..._base import Array
+from .._compile import inlined, kernel, routine
+from .._lanes import Lanes, Pointer, clear, lanes_of, scalars_of, splat
 
 
 class Layout(NamedTuple):
@@ -65,12 +65,6 @@ def append(layout: Layout, row: Pointer, leaf: Pointer, length: float, variance:
     for i in range(d):
         row[d + i] += length * (row[i] + 0.5 * leaf[i] + H[i])
         row[i] += leaf[i]
-
-
-@inlined
-def clear(row: Pointer, count: int) -> None:
-    for n in range(count):
-        row[n] = splat(0.0)
 
 
 @inlined

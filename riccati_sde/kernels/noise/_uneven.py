@@ -5,20 +5,20 @@ A position counts the tree's roots. As a float it is a dyadic number, so finitel
 
 import math
 
-from .._base import Array
-from ._blocks import LANES
+from ..._base import Array
+from .._blocks import LANES
+from .._compile import inlined, kernel, routine
+from .._lanes import Lanes, Pointer, clear, is_set, lane_numbers, lanes_of, scalars_of
+from .._random import box_muller, random_words
 from ._brownian import AREA_STREAMS, SHAPE_STREAMS, Tree, bridge_area, halves
-from ._chen import append, clear, finish, layout_of
-from ._compile import inlined, kernel, routine
-from ._lanes import Lanes, Pointer, is_set, lane_numbers, lanes_of, scalars_of
-from ._random import box_muller, random_words
+from ._chen import append, finish, layout_of
 
 DEEPEST_LEVEL = 255  # The generator's counter has eight bits for the level.
 
 
 @routine
 def _normals(tree: Tree, paths: Lanes, level: int, node: int, stream: int, out: Pointer) -> None:
-    first, second = random_words((tree.key0, tree.key1), paths, level, node, stream)
+    first, second = random_words((tree.key0, tree.key1), paths, level, node, 0, stream)
     out[0], out[1] = box_muller(first, second)
 
 

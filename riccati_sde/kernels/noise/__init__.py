@@ -1,0 +1,6 @@
+"""The integrals of steps: drawn from the Brownian tree, or joined from sub-steps."""
+
+from . import _bridge as bridge
+from ._brownian import LEAVES_AT_ONCE, Tree, brownian_integrals
+from ._chen import observed_integrals
+from ._uneven import DEEPEST_LEVEL, uneven_integrals
