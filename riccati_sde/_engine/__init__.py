@@ -8,6 +8,7 @@ from ._options import RunOptions
 from ._problem import Problem, as_problem
 from ._run import Outcome, run
 from .steppers import (
+    BLOCK_OPERATIONS_PER_SECOND,
     MOST_ITERATIONS,
     NEWTON_SHARE,
     ODE,
@@ -20,6 +21,10 @@ from .steppers import (
     StepFunction,
     Stepper,
     collocation_stages,
+    columns_in_blocks,
+    empty_snapshots,
     interpolate,
+    matrices_by_path,
     radau_rule,
+    segment_length,
 )

@@ -9,6 +9,7 @@ from ._dense import TILE, Dense, dense_shape
 from ._frames import divide_all
 from ._lanes import PART
 from ._running import add_increments, add_quadratic
+from ._samples import take_samples
 from ._small import MAX_DEGREE, UNROLLED_SIZES
 from ._weights import Polynomials, tabulate
 from .noise import (

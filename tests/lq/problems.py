@@ -1,11 +1,17 @@
 """Problems that several tests share, and references written without the package."""
 
+import os
+from pathlib import Path
 from typing import NamedTuple
 
+import mpmath
 import numpy as np
 from scipy.integrate import solve_ivp
 
 import riccati_sde as rs
+
+SHARED = Path(__file__).resolve().parents[3] / "shared"
+COMPLEIB = Path(os.environ.get("COMPLEIB", SHARED / "compleib"))
 
 
 class Data(NamedTuple):
@@ -125,3 +131,73 @@ def heston_logs(kappa, theta, sigma, rho, premium, times):
         return np.array([kappa * theta * s, slope])
 
     return backward(rate, [0.0, 0.0], times)
+
+
+def _exact(matrix):
+    return np.vectorize(mpmath.mpf, otypes=[object])(np.asarray(matrix, float))
+
+
+def _exact_loop(A, B, D, K):
+    A, B, D, K = map(_exact, (A, B, D, K))
+    return A - B @ K, -D @ K
+
+
+def _exact_solve(F, G, shift, right):
+    """Solve shift X - F'X - XF - G'XG = right, by Gauss's elimination on the upper triangle."""
+    pairs = list(zip(*np.triu_indices(len(F)), strict=True))
+    rows = []
+    for i, j in pairs:
+        row = -np.outer(G[:, i], G[:, j])
+        row[:, j] -= F[:, i]
+        row[i] -= F[:, j]
+        row[i, j] += shift
+        rows.append([row[a, b] + row[b, a] * int(a != b) for a, b in pairs])
+    X = np.empty(F.shape, object)
+    found = mpmath.lu_solve(mpmath.matrix(rows), [right[pair] for pair in pairs])
+    for (i, j), value in zip(pairs, found, strict=True):
+        X[i, j] = X[j, i] = value
+    return X
+
+
+def exact_rate_is_below(rate, A, B, D, K):
+    """Lyapunov's test in 150 digits, for one control noise D."""
+    with mpmath.workdps(150):
+        X = _exact_solve(*_exact_loop(A, B, D, K), mpmath.mpf(rate), _exact(np.eye(len(A))))
+        for k in range(len(X)):
+            if X[k, k] <= 0:
+                return False
+            X = X - np.outer(X[k], X[k]) / X[k, k]
+        return True
+
+
+def exact_newton_step(A, B, D, Q, K):
+    """The cost of a gain and the gain that follows, in 150 digits, for one input and R = 1."""
+    with mpmath.workdps(150):
+        S = _exact_solve(*_exact_loop(A, B, D, K), 0, _exact(Q) + _exact(K).T @ _exact(K))
+        B, D = _exact(B), _exact(D)
+        return S.astype(float), (B.T @ S / (1 + D.T @ S @ D)).astype(float)
+
+
+def discrete_data(seed, n=3, m=2, noises=2, level=0.2):
+    data = random_data(seed, n, m, noises, level)
+    return data._replace(A=0.8 * (data.A + 0.3 * np.eye(n)))
+
+
+def discrete_map(data, P):
+    """Return the P of one sample earlier, and the gain."""
+    A, B, C, D, Q, R, N, _ = data
+    pairs = [(A, B), *zip(C, D, strict=True)]
+    cross = N.T + sum(d.T @ P @ c for c, d in pairs)
+    K = np.linalg.solve(R + sum(d.T @ P @ d for _, d in pairs), cross)
+    return Q + sum(c.T @ P @ c for c, _ in pairs) - cross.T @ K, K
+
+
+def kronecker(F, noises, dt):
+    """The matrix that takes the entries of E xx' to their rates, or to their next values."""
+    identity = np.eye(len(F))
+    quiet = np.kron(F, F) if dt else np.kron(F, identity) + np.kron(identity, F)
+    return quiet + sum(np.kron(G, G) for G in noises)
+
+
+def discrete_radius(data, K):
+    return np.abs(np.linalg.eigvals(kronecker(data.A - data.B @ K, data.C - data.D @ K, 1))).max()

@@ -16,4 +16,13 @@ from ._direct import DirectStepper
 from ._poles import PoleLog
 from ._resolution import variation_doubt
 from ._series import SeriesStepper
-from ._stepper import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, Stepper
+from ._stepper import (
+    BLOCK_OPERATIONS_PER_SECOND,
+    Batch,
+    Plan,
+    Stepper,
+    columns_in_blocks,
+    empty_snapshots,
+    matrices_by_path,
+    segment_length,
+)

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, CoefficientLike, Seed, Shaped, as_span, result
+from ..._base import Array, CoefficientLike, Seed, as_span, result
 from ..._engine import RunOptions, as_problem, run
 from ..._report import LONG_STEPS, describe
 from ...equations import RiccatiField, RiccatiSDE
 from ...noise import ObservedPath
-from .._model import Dynamics, IllPosedError, Plant, Problem, quadratic
+from .._model import Dynamics, IllPosedError, Plant, Problem, as_plant, quadratic
 from .._riccati import convexity, standard_form
 
 _WORDING = {
@@ -65,16 +65,29 @@ def foresight_cost(
     xarray.Dataset
         `cost` and `failed`, over path. With indefinite weights, the cost is -inf on paths where
         P meets a pole. The attributes are those of `solve`.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> plant = rs.lq.Plant(0, 1, state_noise=[0.5])
+    >>> rs.lq.foresight_cost(plant, 1, 1, 1, (0, 1), steps=32, paths=100, seed=0).cost.shape
+    (100,)
     """
     span = as_span(t_span)
-    problem = Problem(Dynamics(plant, span[0]), Q, R, N, terminal, reference)
+    dynamics = Dynamics(as_plant(plant), span[0])
+    if dynamics.dt:
+        raise ValueError(
+            f"plant must be continuous in foresight_cost, got dt = {dynamics.dt:g}. Pass the model "
+            "that it was sampled from."
+        )
+    dynamics.draw_disturbance()
+    problem = Problem(dynamics, Q, R, N, terminal, reference)
     if not all(D.zero for D in problem.dynamics.D):
         raise ValueError(
             "plant must have no control_noise: a controller that knows the noise could use it to "
             "steer for nothing, so there is no useful bound."
         )
-    problem.dynamics.require_order(x0=x0)
-    z = np.append(Shaped((problem.n,), "state")(x0, "x0"), np.ones(problem.size - problem.n))
+    z = np.append(dynamics.read_start(x0)[0], np.ones(problem.size - problem.n))
     if steps is None and noise is None:
         raise ValueError("Give steps (how many) or noise (an ObservedPath); got neither.")
     if noise is not None:

@@ -1,12 +1,18 @@
 """The finite-horizon regulator: checks the input, and picks the solver."""
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._base import CoefficientLike, as_number, as_span
-from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_times
-from .._riccati import Solution, System, solve_backward, solve_by_lift, solve_with_factor
+from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_plant, as_times
+from .._riccati import (
+    Solution,
+    System,
+    solve_backward,
+    solve_by_lift,
+    solve_by_recursion,
+    solve_with_factor,
+)
 from ._policy import policy_dataset
 
 _TOLERANCE, _GRID_TOLERANCE = 1e-8, 1e-5  # Digits are cheap in time, and dear on a grid.
@@ -38,6 +44,13 @@ def finite_horizon(
 
     The weights may be indefinite, as long as R + sum D'PD stays positive definite.
 
+    For a discrete plant the cost is the plain sum over the samples before the last, plus the
+    terminal cost. With P+ for the next P::
+
+        P = A'P+A + sum C'P+C + Q - K'(R + B'P+B + sum D'P+D)K
+
+    The gain at the last sample acts on nothing, and is zero.
+
     Parameters
     ----------
     plant : Plant
@@ -49,7 +62,8 @@ def finite_horizon(
     reference : (n,) array or function, optional
         The state to track.
     times : increasing array, optional
-        Where to report. By default 101 even times, and more wherever the gain changes fast.
+        Where to report. By default 101 even times, and more wherever the gain changes fast;
+        for a discrete plant, every sample.
     factor : Factor or Regimes, optional
         What the coefficients depend on. P then solves a backward stochastic Riccati equation.
     tol : float, optional
@@ -68,21 +82,29 @@ def finite_horizon(
     ------
     IllPosedError
         If P escapes or R + sum D'PD loses definiteness. Its `time` says when.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> policy = rs.lq.finite_horizon(rs.lq.Plant(0, 1), 0, 1, (0, 1), terminal=1)
+    >>> round(policy.P.sel(time=0).item(), 9)
+    0.5
     """
     span = as_span(t_span)
     times = None if times is None else as_times(times, span)
     if tol is None:
         tol = _GRID_TOLERANCE if isinstance(factor, Factor) else _TOLERANCE
     tol = as_number(tol, "tol", positive=True)
-    dynamics = Dynamics(plant, span[0], factor)
+    dynamics = Dynamics(as_plant(plant), span[0], factor)
     problem = Problem(dynamics, Q, R, N, terminal, reference)
     solution: Solution
-    if isinstance(factor, Factor):
+    if dynamics.dt:
+        solution = solve_by_recursion(problem, span, times)
+    elif isinstance(factor, Factor):
         motion = Motion(factor, span[0], dynamics.noises)
         solution = solve_with_factor(problem, motion, span, times, tol)
     elif isinstance(factor, Regimes):
-        regimes = np.arange(len(factor.generator))
-        solution = solve_backward(System(problem, span, regimes), times, tol)
+        solution = solve_backward(System(problem, span, dynamics.regimes), times, tol)
     else:
         system = System(problem, span)
         solution = solve_by_lift(system, times, tol) or solve_backward(system, times, tol)

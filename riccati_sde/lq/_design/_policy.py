@@ -34,4 +34,11 @@ def policy_dataset(problem: Problem, solution: Solution, tol: float) -> xr.Datas
     )
     coords |= problem.dynamics.labels("state", "state_col", "input")
     attrs = {"method": solution.method, "error_estimate": float(solution.error)}
-    return result(variables, coords, attrs, [None if solution.error <= tol else note])
+    attrs |= problem.dynamics.time_base()
+    return result(
+        variables,
+        coords,
+        attrs,
+        [None if solution.error <= tol else note],
+        2 if "dt" in attrs else 1,
+    )

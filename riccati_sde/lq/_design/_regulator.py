@@ -1,24 +1,23 @@
-"""The infinite-horizon regulator, by Newton's method on the generalised Riccati equation."""
+"""The infinite-horizon regulator."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, warn
-from .._model import Dynamics, IllPosedError, Plant, Problem, Terms
-from .._riccati import (
-    Lyapunov,
-    convexity,
-    is_semidefinite,
-    residual_and_gain,
-    riccati_scale,
-    stabilising_gain,
-)
-
-_MOST_STEPS = 200
+from ..._base import Array, as_number
+from .._model import Dynamics, Plant, Problem, Regimes, as_plant, as_time_base, held, only_regimes
+from .._riccati import solve_algebraic
 
 
 def lqr(
-    plant: Plant, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None
+    plant: Plant,
+    Q: ArrayLike,
+    R: ArrayLike,
+    N: ArrayLike | None = None,
+    *,
+    integral_action: ArrayLike | None = None,
+    dt: float | None = None,
+    discount: float = 0.0,
+    factor: Regimes | None = None,
 ) -> tuple[Array, Array, Array]:
     """Return the best gain among those that stabilise the plant in mean square.
 
@@ -27,14 +26,31 @@ def lqr(
         A'S + SA + sum C'SC + Q - K'(R + sum D'SD)K = 0
         K = (R + sum D'SD)^-1 (B'S + sum D'SC + N')
 
-    The weights may be indefinite, as long as R + sum D'SD is positive definite. Additive noise
-    and a known drift do not change K or S. The residual and the stability are both verified.
+    For a discrete plant it minimises the plain sum over the samples::
+
+        S = A'SA + sum C'SC + Q - K'(R + B'SB + sum D'SD)K
+        K = (R + B'SB + sum D'SD)^-1 (B'SA + sum D'SC + N')
+
+    The weights may be singular or indefinite, as long as the matrix that is inverted is positive
+    definite. Additive noise and a known drift do not change K or S. The residual and the
+    stability are both verified.
 
     Parameters
     ----------
     plant : Plant
         With constant matrices.
     Q, R, N : (n, n), (m, m) and (n, m) arrays
+    integral_action : (p, n) array, optional
+        Design for ``plant.with_integral_action(integral_action)``, as `control.lqr` does. Q, N, K
+        and S then have n + p states.
+    dt : float, optional
+        For a continuous plant: the input is held for this long, and the gain is the best one for
+        the continuous cost. Check it on ``plant.sample(dt)``.
+    discount : float
+        The cost at time t is weighed by exp(-discount t). The second moment may then grow at any
+        rate below `discount`.
+    factor : Regimes, optional
+        The controller sees the regime. K, S and E gain a first axis for it.
 
     Returns
     -------
@@ -49,69 +65,47 @@ def lqr(
         If no gain stabilises the plant in mean square.
     IllPosedError
         If the cost has no lower bound, or no stabilising gain attains it.
+    UndecidedError
+        If float64 is too short to find the gain, or to rule it out.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> K, S, E = rs.lq.lqr(rs.lq.Plant(0, 1, control_noise=[1]), 1, 2)
+    >>> round(K.item(), 9), round(S.item(), 9)
+    (0.5, 2.0)
     """
-    dynamics = Dynamics.constant(plant, "lqr")
-    for name, weight in {"Q": Q, "R": R, "N": N}.items():
-        if callable(weight):
-            raise TypeError(f"{name} must be constant in lqr; finite_horizon takes functions.")
-    terms = Problem(dynamics, Q, R, N, affine=False).at(0.0)
-    terms = terms.rescaled(scale := riccati_scale(terms))
-    n = dynamics.n
-    if not terms.noise[..., n:].any() and convexity(terms, np.zeros((n, n))) <= 0:
-        raise IllPosedError(
-            "R must be positive definite when the plant has no control noise, but its least "
-            f"eigenvalue is {np.linalg.eigvalsh(terms.weight[n:, n:])[0]:.3g}."
+    plant, discount = as_plant(plant), as_number(discount, "discount")
+    if discount < 0:
+        raise ValueError(f"discount must be a rate of at least 0, got {discount:g}.")
+    if integral_action is not None:
+        plant = plant.with_integral_action(integral_action)
+    dynamics = Dynamics(plant, 0.0, only_regimes(factor, "lqr"))
+    problem = Problem(dynamics, Q, R, N, affine=False)
+    dynamics.require_constant("lqr", problem.Q, problem.R, problem.N)
+    terms = problem.at(0.0, dynamics.regimes)
+    if hold := _hold(dt, dynamics):
+        discounted = held(terms, hold, discount)
+        terms = discounted.discounted(-discount)
+    else:
+        discounted = terms.discounted(discount) if discount else terms
+    S, K = solve_algebraic(discounted)
+    A, B = terms.drift[..., : dynamics.n], terms.drift[..., dynamics.n :]
+    return K, S, np.linalg.eigvals(A - B @ K).astype(complex)
+
+
+def _hold(dt: float | None, dynamics: Dynamics) -> float:
+    """Return the time for which a continuous plant's input is held, or zero."""
+    if dt is None or np.isclose(hold := float(as_time_base(dt)), dynamics.dt, atol=0):
+        return 0.0
+    if dynamics.dt:
+        raise ValueError(
+            f"dt = {dt} is for a continuous plant whose input is held, but this plant is discrete "
+            f"already, with dt = {dynamics.dt:g}. Leave dt out."
         )
-    P, gain = _newton(terms, stabilising_gain(terms))
-    poles = np.linalg.eigvals(terms.closed(gain).drift).astype(complex)
-    return gain / scale, P / np.outer(scale, scale), poles
-
-
-def _newton(terms: Terms, gain: Array) -> tuple[Array, Array]:
-    """Improve a stabilising gain.
-
-    If there is a stabilising solution, the iterates fall to it, and all are stabilising with
-    R + sum D'PD definite. An iterate that is not shows that there is none.
-    """
-    closed = terms.closed(gain)
-    P = Lyapunov(closed.drift, closed.noise).solve(closed.weight, 1e-10)
-    negligible = 1e-30 * np.abs(P).max() + 1e-300
-    change = earlier_change = np.inf
-    earlier_margin = 0.0
-    for _ in range(_MOST_STEPS):
-        if convexity(terms, P) <= 0:
-            raise IllPosedError(
-                "R + sum D'SD is not positive definite, so the cost has no unique minimum "
-                "over u. Increase R."
-            )
-        residual, gain = residual_and_gain(terms, P)
-        closed = terms.closed(gain)
-        operator = Lyapunov(closed.drift, closed.noise)
-        margin = operator.margin()
-        if margin <= 0:
-            break
-        size = np.abs(P).max() + negligible
-        converged = change < 1e-13 * size or earlier_change <= change < 1e-3 * size
-        # On the way to a solution that is only marginally stable, the margin keeps shrinking.
-        if converged and abs(margin - earlier_margin) < 0.05 * margin:
-            relative = np.abs(residual).max() / (operator.norm * size + np.abs(closed.weight).max())
-            if max(change / size, relative) > 1e-9:
-                warn(
-                    f"The Riccati equation is ill conditioned: S has a relative error of about "
-                    f"{change / size:.0e}, and a relative residual of {relative:.0e}."
-                )
-            return P, gain
-        correction = operator.solve(residual, 1e-8)
-        P = P + correction
-        earlier_change, change, earlier_margin = change, np.abs(correction).max(), margin
-    if is_semidefinite(terms.weight):
-        raise IllPosedError(
-            "No stabilising gain attains the least cost: a mode on the edge of stability is not "
-            "detectable through the cost, so it is cheapest to leave it alone. Give it a weight "
-            "in Q, or use finite_horizon."
+    if dynamics.chain is not None:
+        raise ValueError(
+            "dt and factor cannot be given together, since the regime may switch within a sample. "
+            "Sample each regime's plant, and pass Regimes(transition=...)."
         )
-    raise IllPosedError(
-        "The Riccati equation has no stabilising solution: with these indefinite weights the "
-        "cost has no lower bound, or reaches it only on the edge of stability. Increase Q or R, "
-        "or use finite_horizon."
-    )
+    return hold

@@ -1,51 +1,53 @@
 """A feedback law, given as a gain or as a policy, that can be evaluated at any (t, y)."""
 
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from ..._base import (
-    Array,
-    Coefficient,
-    CoefficientLike,
-    Shaped,
-    Span,
-    as_array,
-    stored_format,
-    takes_factor,
-    warn,
+from ..._base import Array, CoefficientLike, Span, as_array, stored_format, takes_factor
+from .._model import (
+    Dynamics,
+    Factor,
+    Regimes,
+    default_labels,
+    is_system,
+    sample_count,
+    sample_numbers,
 )
-from .._model import Dynamics, Factor, Regimes, default_labels
 
-Law: TypeAlias = CoefficientLike | xr.Dataset
+if TYPE_CHECKING:
+    import control
 
-_SLACK = 1e-9  # of the span, by which a policy's ends may miss it
-_COARSE = 0.02  # Half of a policy's times may miss the rest by this share; all, by far less.
+# A gain, a policy from finite_horizon, a design from lqg, or a controller.
+Law: TypeAlias = Union[CoefficientLike, xr.Dataset, "control.StateSpace"]
 
-
-def constant_gain(K: CoefficientLike, dynamics: Dynamics) -> Array:
-    if callable(K) or isinstance(K, xr.Dataset):
-        raise TypeError(
-            f"K must be a constant matrix, got {type(K).__name__}. For the gain of a policy at "
-            "one time, pass policy.K.sel(time=t)."
-        )
-    return Gain(K, dynamics).K.value
+_SLACK = 1e-9  # of the span, by which a table's ends may miss it
+_COARSE = 0.02  # Half of a table's times may miss the rest by this share; all, by far less.
+_MAKERS = {"policy": "finite_horizon", "design": "lqg"}
 
 
 def as_feedback(
-    law: Law, dynamics: Dynamics, span: Span, factor: Factor | Regimes | None = None
+    law: Law, dynamics: Dynamics, span: Span | None, factor: Factor | Regimes | None, affine: bool
 ) -> "Gain | Policy":
+    if is_system(law) or (isinstance(law, xr.Dataset) and "L" in law):
+        raise TypeError("K is a controller that reads a sensor, so pass that too, as sensor=.")
     if isinstance(law, xr.Dataset):
+        if span is None:
+            raise TypeError(
+                "K must be a constant matrix, got Dataset. For the gain of a policy at one time, "
+                "pass policy.K.sel(time=t)."
+            )
         return Policy(law, dynamics, span, factor)
     if factor is None and takes_factor(law):
         raise TypeError(
             "K is a function of two arguments, but there is no factor y. The law is u = -K(t) x: "
             "pass the gain as a matrix or a function of t, not u as a function of (t, x). For a "
-            "gain K(t, y), pass factor= to simulate."
+            "gain K(t, y), pass factor=."
         )
-    return Gain(law, dynamics)
+    return Gain(law, dynamics, affine)
 
 
 class Gain:
@@ -53,62 +55,50 @@ class Gain:
 
     affine = False
 
-    def __init__(self, K: CoefficientLike, dynamics: Dynamics) -> None:
-        if isinstance(K, xr.DataArray) and "time" in K.dims:
+    def __init__(self, K: CoefficientLike, dynamics: Dynamics, has_constant: bool) -> None:
+        dims = K.dims if isinstance(K, xr.DataArray) else ()
+        if "time" in dims:
             raise TypeError(
                 "K must not have a time dimension: pass the whole policy, not policy.K."
             )
-        if isinstance(K, tuple) and [getattr(part, "ndim", 0) for part in K] == [2, 2, 1]:
+        if isinstance(K, tuple) and [getattr(part, "ndim", 0) for part in K] in (
+            [2, 2, 1],
+            [3, 3, 2],
+        ):
             raise TypeError("K must be the gain alone, got all of (K, S, E) from lqr.")
-        if isinstance(K, xr.DataArray) and "factor" in K.dims:
+        if "factor" in dims and dynamics.chain is None:
             raise TypeError(
                 "K must not have a factor dimension: pass the whole policy, or select one value "
                 "of the factor."
             )
-        dynamics.require_order(K=K)
-        self.K = Coefficient(K, "K", Shaped((dynamics.m, dynamics.n), "input, state"))
-        self.constant = self.K.function is None
+        self.K, self._zeros = dynamics.read(K, "K", "input", "state"), int(has_constant)
+        self.constant, self.notes = self.K.function is None, [""]
 
     def at(self, t: float, y: Array | None = None) -> Array:
-        """Return the gain on z = (x, 1), with a leading axis if it depends on y."""
+        """Return the gain on z, with a leading axis if it depends on y."""
         K = self.K.at(t, y)
-        return np.concatenate([K, np.zeros((*K.shape[:-1], 1))], axis=-1)
-
-    def over(self, times: Array) -> Array:
-        if self.constant:
-            return np.broadcast_to(gain := self.at(0.0), (len(times), *gain.shape))
-        return np.array([self.at(t) for t in times.tolist()])
+        return np.concatenate([K, np.zeros((*K.shape[:-1], self._zeros))], axis=-1)
 
 
 class Policy:
-    """u = -Kx + feedforward, by cubic splines through the tables of a policy Dataset."""
+    """u = -Kx + feedforward, from the tables of a policy Dataset."""
 
     constant = False
 
     def __init__(
-        self,
-        policy: xr.Dataset,
-        dynamics: Dynamics,
-        span: Span,
-        factor: Factor | Regimes | None,
+        self, policy: xr.Dataset, dynamics: Dynamics, span: Span, factor: Factor | Regimes | None
     ) -> None:
-        _check_layout(policy, dynamics)
-        self.nodes = _factor_nodes(policy, factor)
-        times = as_array(policy["time"], "the policy's times")
-        slack = _SLACK * (span[1] - span[0])
-        if len(times) < 2 or times[0] > span[0] + slack or times[-1] < span[1] - slack:
-            raise ValueError(
-                f"The policy covers the times {times[0]:g} to {times[-1]:g}, but t_span is "
-                f"{span}. Call finite_horizon on that span, with its default times."
-            )
+        stored_format(policy, "discrete policy" if policy.attrs.get("dt") else "policy")
+        layout = {"K": ("time", "input", "state"), "feedforward": ("time", "input")}
+        require_layout(policy, "policy", layout, dynamics)
+        require_time_base(policy, "policy", dynamics)
+        self.nodes = _factor_nodes(policy, factor, dynamics.regime_count)
         K = policy["K"].transpose("time", ..., "input", "state")
         feedforward = policy["feedforward"].transpose("time", ..., "input")
         table = np.concatenate([K.values, -feedforward.values[..., None]], axis=-1)
-        table = as_array(table, "the policy's K and feedforward")
-        self.affine = bool(table[..., -1].any())
-        self.spline = CubicSpline(times, table)
+        self.spline = Schedule(policy["time"].values, table, "policy", span, dynamics.dt)
+        self.affine, self.notes = bool(table[..., -1].any()), self.spline.notes
         self._across: dict[float, CubicSpline] = {}
-        _check_resolution(times, table)
 
     def at(self, t: float, y: Array | None = None) -> Array:
         """Return the gain on z = (x, 1), with a leading axis if it depends on y."""
@@ -123,39 +113,92 @@ class Policy:
         # Beyond the grid nothing was verified; holding the last gain is the mildest guess.
         return across(np.clip(y, self.nodes[0], self.nodes[-1]))
 
-    def over(self, times: Array) -> Array:
-        return self.spline(times)
 
+class Schedule:
+    """Gains over time, from a policy or a design: by cubic splines, or sample by sample."""
 
-def _check_layout(policy: xr.Dataset, dynamics: Dynamics) -> None:
-    stored_format(policy, "policy")
-    for name, dimensions in {"K": {"input", "state"}, "feedforward": {"input"}}.items():
-        if name not in policy or set(policy[name].dims) - {"factor"} != {"time", *dimensions}:
+    def __init__(self, times: Array, table: Array, kind: str, span: Span, dt: float) -> None:
+        times, table = (
+            as_array(times, f"the {kind}'s times"),
+            as_array(table, f"the {kind}'s gains"),
+        )
+        slack, remedy = (
+            _SLACK * (span[1] - span[0]),
+            f"Call {_MAKERS[kind]} on that span, with its default times.",
+        )
+        slack = dt / 2 or slack
+        if len(times) < 2 or times[0] > span[0] + slack or times[-1] < span[1] - slack:
             raise ValueError(
-                f"A policy must have {name} over time and {' and '.join(sorted(dimensions))}, as "
-                "finite_horizon returns it. For a constant gain, pass the matrix itself."
+                f"The {kind} covers the times {times[0]:g} to {times[-1]:g}, but t_span is "
+                f"{span}. {remedy}"
             )
-    for name, letter, ours in [("state", "x", dynamics.states), ("input", "u", dynamics.inputs)]:
-        theirs = [str(label) for label in policy[name].values]
+        self._start, self._dt, self.notes = span[0], dt, []
+        if dt:
+            count, numbers = (
+                sample_count(span, dt),
+                sample_numbers(times, span, dt, f"The {kind}'s times"),
+            )
+            self._table = table[(numbers >= 0) & (numbers <= count)]
+            if len(self._table) != count + 1 or (np.diff(numbers) <= 0).any():
+                raise ValueError(f"The {kind} must hold every sample of t_span = {span}. {remedy}")
+            return
+        self._spline = CubicSpline(times, table)
+        if _is_coarse(times, table):
+            self.notes.append(
+                f"The {kind}'s {len(times)} times are too few to interpolate its gain. {remedy}"
+            )
+
+    def __call__(self, t: Array | float) -> Array:
+        if self._dt:
+            return self._table[np.rint((t - self._start) / self._dt).astype(int)]
+        return self._spline(t)
+
+
+def require_layout(
+    stored: xr.Dataset, kind: str, layout: Mapping[str, tuple[str, ...]], dynamics: Dynamics
+) -> None:
+    for name, dimensions in layout.items():
+        if name not in stored or set(stored[name].dims) - {"factor"} != set(dimensions):
+            raise ValueError(
+                f"A {kind} must have {name} over {' and '.join(dimensions)}, as {_MAKERS[kind]} "
+                "returns it. For a constant gain, pass the matrix itself."
+            )
+    for name, ours in dynamics.names.items():
+        theirs, letter = (
+            list(map(str, stored[name].values)),
+            {"state": "x", "input": "u", "output": "y"}[name],
+        )
         unnamed = default_labels(letter, len(ours)) in (ours, theirs) and set(ours) != set(theirs)
         if len(theirs) != len(ours) or (theirs != ours and not unnamed):
-            raise ValueError(f"The policy's {name}s are {theirs}, but the plant's are {ours}.")
+            owner = "sensor" if name == "output" else "plant"
+            raise ValueError(f"The {kind}'s {name}s are {theirs}, but the {owner}'s are {ours}.")
 
 
-def _factor_nodes(policy: xr.Dataset, factor: Factor | Regimes | None) -> Array | None:
+def require_time_base(stored: xr.Dataset, kind: str, dynamics: Dynamics) -> None:
+    """A Dataset that has lost all its attributes, or was made by hand, is taken as it comes."""
+    dt = stored.attrs.get("dt", 0.0 if "format_version" in stored.attrs else dynamics.dt)
+    if not np.isclose(dt, dynamics.dt, atol=0):
+        theirs, ours = (
+            f"discrete, with dt = {h:g}" if h else "continuous" for h in (dt, dynamics.dt)
+        )
+        raise ValueError(
+            f"The {kind} and the plant must have one time base, but the {kind} is {theirs}, and "
+            f"the plant is {ours}. Call {_MAKERS[kind]} on this plant."
+        )
+
+
+def _factor_nodes(
+    policy: xr.Dataset, factor: Factor | Regimes | None, regimes: int
+) -> Array | None:
     if "factor" not in policy["K"].dims:
         return None
     nodes = policy["factor"].values
     kind = Regimes if nodes.dtype.kind == "i" else Factor
     if not isinstance(factor, kind):
-        raise TypeError(
-            f"The policy depends on a factor: pass its {kind.__name__} to simulate as factor=."
-        )
+        raise TypeError(f"The policy depends on a factor: pass its {kind.__name__} as factor=.")
     if isinstance(factor, Regimes):
-        if not np.array_equal(nodes, np.arange(len(factor.generator))):
-            raise ValueError(
-                f"The policy has the regimes {nodes}, but factor has {len(factor.generator)}."
-            )
+        if not np.array_equal(nodes, np.arange(regimes)):
+            raise ValueError(f"The policy has the regimes {nodes}, but factor has {regimes}.")
     elif len(nodes) < 2:
         raise ValueError(
             "The policy has a single factor value. To hold its gain whatever the factor does, "
@@ -169,14 +212,11 @@ def _factor_nodes(policy: xr.Dataset, factor: Factor | Regimes | None) -> Array 
     return nodes
 
 
-def _check_resolution(times: Array, table: Array) -> None:
-    """Warn if half of the times do not predict the other half."""
+def _is_coarse(times: Array, table: Array) -> bool:
+    """Tell whether half of the times fail to predict the other half."""
     known = np.unique([*range(0, len(times), 2), len(times) - 1]) if len(times) > 2 else [0]
     guess = CubicSpline(times[known], table[known])(times) if len(known) > 1 else table[0]
-    axes = tuple(range(1, table.ndim))
-    miss = np.trapezoid(np.abs(guess - table).max(axis=axes), times)
-    if miss > _COARSE * np.trapezoid(np.abs(table).max(axis=axes), times):
-        warn(
-            f"The policy's {len(times)} times are too few to interpolate its gain. Call "
-            "finite_horizon with its default times."
-        )
+    miss, size = (np.trapezoid(np.abs(a), times, axis=0) for a in (guess - table, table))
+    miss, size = (a.reshape(-1, table.shape[-1]).max(axis=0) for a in (miss, size))
+    # The columns have the states' units; one that is all rounding is no reason to warn.
+    return bool(np.median(miss[size > 0] / size[size > 0]) > _COARSE) if size.any() else False

@@ -7,8 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._base import as_count
-from .._model import Dynamics, Plant
-from ._feedback import constant_gain
+from .._model import Plant, Sensor, as_plant, default_labels, signal_name
+from ._loop import steady_loop
+from ._sensed import SensedProblem
 
 if TYPE_CHECKING:
     import control
@@ -17,20 +18,29 @@ if TYPE_CHECKING:
 def closed_loop(plant: Plant, K: ArrayLike) -> "control.StateSpace":
     """Return the mean dynamics under u = -Kx + v, as a `control.StateSpace`.
 
-    That is dx/dt = (A - BK)x + Bv, without the noise and the known drift. The inputs v are
-    named after the plant's, with the suffix ``_offset``; the outputs are x and then u.
+    That is dx/dt = (A - BK)x + Bv, or the next x for a discrete plant, without the noise and the
+    known drift. The inputs v are named after the plant's, with the suffix ``_offset``; the outputs
+    are x and then u. A dot in a label becomes an underscore, since python-control forbids it.
 
     Parameters
     ----------
     plant : Plant
         With constant matrices.
     K : (m, n) array
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> rs.lq.closed_loop(rs.lq.Plant(1, 1, dt=0.1), 0.75).poles().real.tolist()
+    [0.25]
     """
     import control
 
-    dynamics = Dynamics.constant(plant, "closed_loop")
-    gain, A, B = constant_gain(K, dynamics), dynamics.A.value, dynamics.B.value
-    if shared := sorted(set(dynamics.states) & set(dynamics.inputs)):
+    loop = steady_loop("closed_loop", plant, K, None, None)
+    dynamics, gain = loop.dynamics, loop.feedback.at(0.0)
+    A, B = dynamics.A.value, dynamics.B.value
+    states, inputs = _signals(dynamics.states), _signals(dynamics.inputs)
+    if shared := sorted(set(states) & set(inputs)):
         raise ValueError(
             f"The states and the inputs both become outputs, so their labels must differ, but "
             f"both have {shared}. Rename them in the plant."
@@ -40,10 +50,61 @@ def closed_loop(plant: Plant, K: ArrayLike) -> "control.StateSpace":
         B,
         np.vstack([np.eye(dynamics.n), -gain]),
         np.vstack([np.zeros_like(B), np.eye(dynamics.m)]),
-        dt=0,
-        states=dynamics.states,
-        inputs=[f"{name}_offset" for name in dynamics.inputs],
-        outputs=dynamics.states + dynamics.inputs,
+        dt=as_plant(plant).dt,
+        states=states,
+        inputs=[f"{name}_offset" for name in inputs],
+        outputs=states + inputs,
+        remove_useless_states=False,
+    )
+
+
+def controller(plant: Plant, design: xr.Dataset, *, sensor: Sensor) -> "control.StateSpace":
+    """Return a stationary design as a `control.StateSpace` from y to u.
+
+    Its matrices are (A - BK - LH, L, -K, 0), so it has its sign already. Its inputs are the
+    sensor's outputs and its outputs the plant's inputs, so `control.interconnect` wires it by name.
+    Its states are named after the plant's, with the suffix ``_hat``.
+
+    Parameters
+    ----------
+    plant : Plant
+        With constant matrices.
+    design : xarray.Dataset
+        From `lqg`.
+    sensor : Sensor
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> plant = rs.lq.Plant(0, 1, disturbance=1, inputs="force")
+    >>> sensor = rs.lq.Sensor(1, 1, outputs="gauge")
+    >>> found = rs.lq.controller(plant, rs.lq.lqg(plant, sensor, 1, 1), sensor=sensor)
+    >>> found.input_labels, found.output_labels, found.A.round(9).tolist()
+    (['gauge'], ['force'], [[-2.0]])
+    """
+    import control
+
+    if not isinstance(design, xr.Dataset) or "L" not in design:
+        raise TypeError(
+            f"design must be a Dataset from lqg, with K and L; got {type(design).__name__}."
+        )
+    if sensor is None:
+        raise TypeError("sensor must be the Sensor that the design is for, got None.")
+    loop = steady_loop("controller", plant, design, None, sensor)
+    assert isinstance(loop.problem, SensedProblem)
+    dynamics, gains, n = loop.dynamics, loop.problem.controller, loop.dynamics.n
+    is_unnamed = dynamics.states == default_labels("x", n)
+    return control.ss(
+        loop.at(0.0).drift[n:, n:],
+        gains.L.value,
+        -gains.K.value,
+        gains.D,
+        dt=as_plant(plant).dt,
+        states=default_labels("xhat", n)
+        if is_unnamed
+        else [f"{name}_hat" for name in _signals(dynamics.states)],
+        inputs=_signals(dynamics.names["output"]),
+        outputs=_signals(dynamics.inputs),
         remove_useless_states=False,
     )
 
@@ -59,8 +120,15 @@ def time_response(run: xr.Dataset, path: int = 0) -> "control.TimeResponseData":
         From `simulate`.
     path : int
         The position of the path in `run`.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> run = rs.lq.simulate(rs.lq.Plant(1, 1, dt=1), 0.5, 8, (0, 3))
+    >>> rs.lq.time_response(run).states.tolist()
+    [[8.0, 4.0, 2.0, 1.0]]
     """
-    import control
+    from ._response import TimeResponse
 
     if not isinstance(run, xr.Dataset) or not {"x", "u"} <= set(run.data_vars):
         raise TypeError("run must be a Dataset from simulate, with the variables x and u.")
@@ -75,7 +143,7 @@ def time_response(run: xr.Dataset, path: int = 0) -> "control.TimeResponseData":
         )
     x = one["x"].transpose("state", "time").values
     states, inputs = ([str(label) for label in one[name].values] for name in ("state", "input"))
-    return control.TimeResponseData(
+    return TimeResponse(
         one["time"].values,
         x,
         x,
@@ -87,3 +155,13 @@ def time_response(run: xr.Dataset, path: int = 0) -> "control.TimeResponseData":
         sysname=f"path {path}",
         plot_inputs=True,
     )
+
+
+def _signals(labels: list[str]) -> list[str]:
+    names = list(map(signal_name, labels))
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"python-control forbids dots, and with underscores for them the labels {labels} are "
+            "no longer different. Rename them."
+        )
+    return names

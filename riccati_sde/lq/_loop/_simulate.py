@@ -1,5 +1,6 @@
 """The closed loop on random paths."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,16 +16,17 @@ from ..._base import (
     Seed,
     as_array,
     as_span,
-    as_starts,
     result,
 )
 from ..._engine import QuadraticCost, RunOptions, as_problem, run
 from ..._report import describe, path_coords, path_variables
 from ...equations import LinearSDE
 from ...noise import Brownian, ObservedPath
-from .._model import Factor, Plant, Regimes
+from .._model import Factor, Plant, Regimes, Sensor
 from ._factor_paths import FactorRun, RegimeRun
+from ._feedback import Law
 from ._loop import Loop
+from ._samples import run_samples
 
 # A mode that decays this much in one step has its cost summed with an error of about 1%.
 _LONGEST_STEP = 0.5
@@ -32,7 +34,7 @@ _LONGEST_STEP = 0.5
 
 def simulate(
     plant: Plant,
-    K_or_policy: CoefficientLike | xr.Dataset,
+    K_or_policy: Law,
     x0: ArrayLike,
     t_span: ArrayLike,
     *,
@@ -45,6 +47,7 @@ def simulate(
     terminal: CoefficientLike = None,
     reference: CoefficientLike = None,
     factor: Factor | Regimes | None = None,
+    sensor: Sensor | None = None,
     tol: float | None = None,
     noise: Brownian | ObservedPath | None = None,
     method: str = "auto",
@@ -59,6 +62,9 @@ def simulate(
     The feedback acts continuously; it is not held between steps. With e = x - reference::
 
         cost = integral of (e'Qe + u'Ru + 2 e'Nu) dt + e(T)' terminal e(T)
+
+    A discrete plant takes its own samples, with Gaussian w_i, and needs no `steps`. Its cost is the
+    plain sum, and `W` is the running sum of sqrt(dt) w_i.
 
     Parameters
     ----------
@@ -75,6 +81,9 @@ def simulate(
     factor : Factor or Regimes, optional
         It is simulated with the plant, by an explicit scheme of weak order 2. `Regimes` draws
         its switches from one more Wiener process, the last.
+    sensor : Sensor, optional
+        The law is then a design from `lqg`, whose estimate starts at the mean of `x0`, or a
+        `control.StateSpace` from y to u, whose state starts at zero.
     tol, noise, method, order, save, chunks, threads, progress : optional
         As in `solve`. `tol` concerns x at the end; with weights, it also bounds the relative
         root-mean-square error of the cost, down to 1e-3. With a factor there is no choice of
@@ -85,29 +94,44 @@ def simulate(
     xarray.Dataset
         `x` (path, time, state), `u` (path, time, input), and `failed` (path); `W` (path, time,
         noise) if there is noise; `cost` (path), over the whole of `t_span`, if any weight is given;
-        and the factor `y` (path, time) if there is one. The attributes are those of `solve`.
+        and the factor `y` (path, time) if there is one. With a sensor, a design adds `estimate`
+        (path, time, state), and a StateSpace `controller` (path, time, controller_state). The
+        noises of a disturbance follow the W_i, and those of a sensor's v follow them. The
+        attributes are those of `solve`.
 
     Warns
     -----
     SolverWarning
         If paths failed, if the steps are too long for the fastest mode of the loop, or if the
         factor is likely to leave the range of the policy.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> plant = rs.lq.Plant(1, 1, control_noise=[0.3])
+    >>> rs.lq.simulate(plant, 2, 1, (0, 1), steps=50, paths=100, seed=0, Q=1).x.shape
+    (100, 51, 1)
     """
     span = as_span(t_span)
-    loop = Loop(plant, K_or_policy, span, factor, Q, R, N, terminal, reference)
-    dynamics = loop.problem.dynamics
-    dynamics.require_order(x0=x0)
-    starts = as_starts(x0, "x0", states=dynamics.n)
+    loop = Loop(
+        plant, K_or_policy, span, factor, Q, R, N, terminal, reference, sensor=sensor, is_drawn=True
+    )
+    dynamics, factor = loop.dynamics, loop.factor
+    starts = dynamics.read_starts(x0)
+    values = loop.widened(starts.values[..., 0])
+    starts = replace(starts, values=values[..., None], given_shape=values.shape[1:])
     options = RunOptions(
         steps=steps, tol=tol, paths=paths, seed=seed, noise=noise, method=method, order=order,
         save=save, chunks=chunks, threads=threads, progress=progress,
     )  # fmt: skip
     notes: list[str] = []
-    if factor is None:
+    if dynamics.dt:
+        (outcome, variables), mode, affected = run_samples(loop, starts, options), (0.0, 0.0), ""
+    elif factor is None:
         mode = _fastest_mode(loop, None) if loop.problem.has_cost else (0.0, 0.0)
         cost = _cost(loop, least_steps=mode[1]) if loop.problem.has_cost else None
         outcome = run(as_problem(_equation(loop), starts, span, options), options, cost)
-        variables, gain = path_variables(outcome, "x"), loop.feedback.over(outcome.times)
+        variables, gain = path_variables(outcome, "x"), loop.gains(outcome.times)
         u = np.einsum("pts,tis->pti", outcome.arrays["values"], -gain[..., :-1]) - gain[..., -1]
         variables["u"], affected = (("path", "time", "input"), u), "cost"
     else:
@@ -129,7 +153,17 @@ def simulate(
     if not variables["W"][1].size:  # netCDF 3 cannot store an empty axis.
         del variables["W"]
     coords = path_coords(outcome) | {"state": dynamics.states, "input": dynamics.inputs}
-    return result(variables, coords, outcome.attrs, notes)
+    if loop.controller is not None:
+        dims, both = variables["x"]
+        variables["x"], own = (dims, both[..., : dynamics.n]), both[..., dynamics.n :]
+        if loop.controller.A is None:
+            variables["estimate"] = dims, own
+        elif loop.controller.states:
+            variables["controller"] = (*dims[:2], "controller_state"), own
+            coords["controller_state"] = loop.controller.states
+    return result(
+        variables, coords, outcome.attrs | dynamics.time_base(), loop.feedback.notes + notes
+    )
 
 
 def _cost(loop: Loop, least_steps: float) -> QuadraticCost:
@@ -140,17 +174,18 @@ def _cost(loop: Loop, least_steps: float) -> QuadraticCost:
 
 def _equation(loop: Loop) -> LinearSDE:
     """Write the loop as an SDE, in which whatever does not vary is an array."""
-    dynamics, feedback = loop.problem.dynamics, loop.feedback
+    dynamics, feedback, is_sensed = loop.dynamics, loop.feedback, loop.controller is not None
     matrices: list[Any] = []
     offsets: list[Any] = []
     for row, (state, control, offset) in enumerate(dynamics.rows):
         gain_varies = not control.zero and (control.function is not None or not feedback.constant)
+        gain_varies |= is_sensed and not loop.constant
         matrix, vector = partial(_matrix, loop, row), partial(_offset, loop, row)
         matrices.append(matrix if gain_varies or state.function else matrix(loop.span[0]))
-        if offset.function or (feedback.affine and not control.zero):
+        if offset.function or (feedback.affine and not control.zero) or (is_sensed and gain_varies):
             offsets.append(vector)
         else:
-            offsets.append(None if offset.zero else offset.value)
+            offsets.append(value if (value := vector(loop.span[0])).any() else None)
     return LinearSDE(
         matrices[0],
         matrices[1:],

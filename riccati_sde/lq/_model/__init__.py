@@ -1,8 +1,28 @@
 """What a control problem is made of: the plant, the cost, and what makes them random."""
 
-from ._errors import IllPosedError, NotStabilizableError
-from ._factor import Factor, Motion, Regimes
+from ._dynamics import Dynamics, default_labels, signal_name
+from ._errors import IllPosedError, NotStabilizableError, UndecidedError
+from ._factor import Factor, Motion, Regimes, only_regimes, starting_value
 from ._factor_range import REST_MARGIN, Edge, FactorRange, inside
-from ._plant import Dynamics, Plant, default_labels
-from ._problem import Problem, Terms, quadratic, stacked, symmetric
-from ._times import EVEN_TIMES, as_times, resolve_times
+from ._plant import Plant, as_plant, as_time_base, is_system
+from ._problem import Problem, Values
+from ._reading import covariance_root
+from ._sampling import doubled, doublings, first_flow, held
+from ._sensor import Measurement, Sensor
+from ._terms import Terms, closing, mixed, moment_map, noise_map, quadratic, stacked, symmetric
+from ._times import EVEN_TIMES, as_times, resolve_times, sample_count, sample_numbers
+from ._units import (
+    ROUNDING,
+    TINY,
+    balanced,
+    balancing_scale,
+    diagonal_sizes,
+    fastest_rate,
+    is_definite,
+    is_semidefinite,
+    least_eigenvalue,
+    reachable,
+    relative_change,
+    riccati_scale,
+    state_coupling,
+)

@@ -1,8 +1,12 @@
-"""The two ways in which a control problem can have no solution."""
+"""The ways in which a control problem has no solution, or none that could be found."""
 
 
 class NotStabilizableError(ValueError):
-    """No constant gain makes the plant stable in mean square."""
+    """No feedback makes the plant stable in mean square."""
+
+
+class UndecidedError(ValueError):
+    """No solution was found, and nothing shows that there is none."""
 
 
 class IllPosedError(ValueError):

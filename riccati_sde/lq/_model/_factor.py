@@ -12,7 +12,10 @@ from ..._base import (
     as_count,
     as_matrix,
     as_number,
+    by_name,
     call,
+    label_lists,
+    require_one_order,
     takes_factor,
 )
 
@@ -36,6 +39,12 @@ class Factor:
         The value of y at the start of the horizon.
     cover : (low, high), optional
         Further starting values that the policy must serve.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> rs.lq.Factor(lambda t, y: -y, [0.3], start=0, cover=(-1, 1)).cover
+    (-1.0, 1.0)
     """
 
     def __init__(
@@ -66,26 +75,94 @@ class Regimes:
     Parameters
     ----------
     generator : (k, k) array
-        Entry (i, j) is the rate of switching from regime i to j. Each row sums to zero.
+        For a continuous plant. Entry (i, j) is the rate of switching from regime i to j. Each row
+        sums to zero.
     start : int
         The regime at the start of the horizon.
+    transition : (k, k) array
+        In place of `generator`, for a discrete plant. Entry (i, j) is the probability that regime
+        j follows regime i. Each row sums to one.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> plant = rs.lq.Plant([[[0.5]], [[1.1]]], 0, dt=1)
+    >>> chain = rs.lq.Regimes(transition=[[0.5, 0.5], [0.5, 0.5]])
+    >>> round(rs.lq.mean_square_rate(plant, factor=chain), 4)
+    -0.3147
     """
 
-    def __init__(self, generator: ArrayLike, start: int = 0) -> None:
-        rates = as_matrix(generator, "generator")
-        if rates.shape[0] != rates.shape[1]:
-            raise ValueError(f"generator must be square, got shape {rates.shape}.")
-        switches = rates - np.diag(np.diag(rates))
-        if switches.min() < 0 or (np.abs(rates.sum(1)) > _ROW_ROUNDING * switches.sum(1)).any():
-            raise ValueError(
-                "generator must hold switching rates: none negative off the diagonal, and each "
-                f"row summing to zero. Its rows sum to {rates.sum(1)}, and its least rate is "
-                f"{switches.min():g}."
+    def __init__(
+        self,
+        generator: ArrayLike | None = None,
+        start: int = 0,
+        *,
+        transition: ArrayLike | None = None,
+    ) -> None:
+        if (generator is None) == (transition is None):
+            raise TypeError(
+                "Give generator, for a continuous plant, or transition, for a discrete one; got "
+                f"{'neither' if generator is None else 'both'}."
             )
-        self.generator = switches - np.diag(switches.sum(1))
+        self.generator: Array = None if generator is None else _as_generator(generator)  # type: ignore[assignment]
+        self.transition = None if transition is None else _as_transition(transition)
+        count = len(self.generator if self.transition is None else self.transition)
         self.start = as_count(start, "start", minimum=0)
-        if self.start >= len(rates):
-            raise ValueError(f"start must be a regime from 0 to {len(rates) - 1}, got {start}.")
+        if self.start >= count:
+            raise ValueError(f"start must be a regime from 0 to {count - 1}, got {start}.")
+
+
+def _as_square(value: ArrayLike, name: str) -> Array:
+    require_one_order(label_lists(value, name))
+    matrix = as_matrix(by_name(value, name, {"row": None, "col": None}), name)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be square, got shape {matrix.shape}.")
+    return matrix
+
+
+def _as_generator(value: ArrayLike) -> Array:
+    rates = _as_square(value, "generator")
+    switches = rates - np.diag(np.diag(rates))
+    if switches.min() < 0 or (np.abs(rates.sum(1)) > _ROW_ROUNDING * switches.sum(1)).any():
+        hint = " For probabilities, pass transition=." * np.allclose(rates.sum(1), 1)
+        raise ValueError(
+            "generator must hold switching rates: none negative off the diagonal, and each "
+            f"row summing to zero. Its rows sum to {rates.sum(1)}, and its least rate is "
+            f"{switches.min():g}.{hint}"
+        )
+    return switches - np.diag(switches.sum(1))
+
+
+def _as_transition(value: ArrayLike) -> Array:
+    chances = _as_square(value, "transition")
+    if chances.min() < 0 or (np.abs(chances.sum(1) - 1) > _ROW_ROUNDING).any():
+        hint = " Its columns do, so pass its transpose." * np.allclose(chances.sum(0), 1)
+        raise ValueError(
+            f"transition must hold probabilities, of which the least is {chances.min():g}, and "
+            "each "
+            f"row must sum to one; its rows sum to {chances.sum(1)}.{hint}"
+        )
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+def chain_of(factor: Factor | Regimes | None, dt: float) -> Array | None:
+    """Return the generator or the transition matrix, whichever the plant's time base needs."""
+    if isinstance(factor, Factor) and dt:
+        raise ValueError(
+            f"A Factor moves in continuous time, but the plant is discrete (dt = {dt}). Describe "
+            "the factor by Regimes(transition=...)."
+        )
+    if not isinstance(factor, Regimes):
+        return None
+    if (chain := factor.transition if dt else factor.generator) is None:
+        raise ValueError(
+            f"The plant is discrete (dt = {dt}), but factor has the generator of a chain in "
+            "continuous time. Pass Regimes(transition=scipy.linalg.expm(generator * dt))."
+            if dt
+            else "The plant is continuous, but factor has the transition matrix of a chain in "
+            "discrete time. Pass Regimes(generator), or give the plant its dt."
+        )
+    return chain
 
 
 class Motion:
@@ -123,3 +200,12 @@ def starting_value(factor: object) -> float | None:
     if not isinstance(factor, Factor | Regimes):
         raise TypeError(f"factor must be a Factor or Regimes, got {type(factor).__name__}.")
     return np.float64(factor.start) if isinstance(factor, Factor) else factor.start
+
+
+def only_regimes(factor: Regimes | None, caller: str) -> Regimes | None:
+    if isinstance(factor, Factor):
+        raise TypeError(
+            f"factor must be Regimes in {caller}, got a Factor. Only finite_horizon and simulate "
+            "take a diffusion."
+        )
+    return factor

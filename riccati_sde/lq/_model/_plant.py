@@ -1,23 +1,30 @@
-"""The plant as users write it, and its coefficients once their sizes are known."""
+"""The plant as users write it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from sys import modules
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._base import (
     Array,
+    Axes,
     Coefficient,
     CoefficientLike,
-    Shaped,
     as_array,
-    as_labels,
     as_matrix,
-    call,
+    as_number,
+    by_name,
+    label_lists,
 )
-from ._factor import Factor, Regimes, starting_value
+from ._dynamics import Dynamics
+from ._problem import Problem
+from ._reading import TABLES, ByRegime, at_point, nearest_covariance, regime_first
+from ._sampling import held
 
 if TYPE_CHECKING:
     import control
@@ -27,14 +34,18 @@ Noises: TypeAlias = Sequence[CoefficientLike] | CoefficientLike
 
 
 class Plant:
-    """A linear plant with Itô noise.
+    """A linear plant with multiplicative noise, in continuous time (Itô) or in discrete time.
 
     ::
 
-        dx = (A x + B u + b) dt + sum_i (C_i x + D_i u + s_i) dW_i
+        dx = (A x + B u + b) dt + sum_i (C_i x + D_i u + s_i) dW_i + dw
+        x+ =  A x + B u + b     + sum_i (C_i x + D_i u + s_i) w_i  + w
+
+    The w_i are uncorrelated, with mean 0 and variance 1.
 
     Every coefficient is an array, a function of `t`, or, in a problem with a factor, a
-    function of `(t, y)`. Wherever a plant is expected, a `control.StateSpace` stands for the
+    function of `(t, y)`. With `Regimes` it may be a stack, with the regime first.
+    Wherever a plant is expected, a `control.StateSpace` stands for the
     plant without noise.
 
     Parameters
@@ -49,8 +60,19 @@ class Plant:
         The s_i.
     drift_offset : (n,) array or function, optional
         The known drift b.
+    disturbance : (n, n) array or function, optional
+        The covariance of w, which is independent of every W_i; per unit of time if time is
+        continuous.
+    dt : float or True
+        As in python-control: 0 for continuous time, a sampling time, or True, which counts as 1.
     states, inputs : list of str, optional
         Labels, which become the coordinates of results. By default ``x[i]`` and ``u[i]``.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> rs.lq.Plant([[0, 1], [0, 0]], [0, 1], control_noise=[[0, 0.5]], inputs="force")
+    <Plant: states=['x[0]', 'x[1]'], inputs=['force'], noises=1>
     """
 
     def __init__(
@@ -62,23 +84,31 @@ class Plant:
         control_noise: Noises = (),
         additive_noise: Noises = (),
         drift_offset: CoefficientLike = None,
+        disturbance: CoefficientLike = None,
+        dt: float = 0,
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
     ) -> None:
-        if _is_system(A):
+        if is_system(A):
             raise TypeError("A must be a matrix, got a system. Use Plant.from_control(sys).")
-        self.A = A if callable(A) else as_matrix(A, "A")
-        self.B = B if callable(B) else as_array(B, "B")
-        self._state_noise = _copied(state_noise, "state_noise")
-        self._control_noise = _copied(control_noise, "control_noise")
-        self._additive_noise = _copied(additive_noise, "additive_noise")
-        self._drift_offset = _copied(drift_offset, "drift_offset")
+        self.dt = as_time_base(dt)
         self._states, self._inputs = states, inputs
+        rows, columns = known_labels(states), known_labels(inputs)
+        self.A = _matrix(A, "A", {"state": rows, "state_col": rows})
+        self.B = _matrix(B, "B", {"state": rows, "input": columns})
+        self._state_noise = copied(state_noise, "state_noise")
+        self._control_noise = copied(control_noise, "control_noise")
+        self._additive_noise = copied(additive_noise, "additive_noise")
+        self._drift_offset = copied(drift_offset, "drift_offset")
+        self._disturbance = copied(disturbance, "disturbance")
         tables = {"A": A, "B": B, "drift_offset": drift_offset, "state_noise": state_noise}
         tables |= {"control_noise": control_noise, "additive_noise": additive_noise}
-        self._axes = [(name, axis) for name, value in tables.items() for axis in _axes(value)]
+        self._label_lists = [axis for name, v in tables.items() for axis in label_lists(v, name)]
+        if not callable(A) and self.A.ndim != 3:
+            self.A = as_matrix(self.A, "A")
         if not callable(A) and not callable(B):
-            self.B = Dynamics(self).B.value
+            checked = Dynamics(self, any_factor=True).B
+            self.B = self.B if checked.function else checked.value
 
     @classmethod
     def from_control(
@@ -89,8 +119,9 @@ class Plant:
         control_noise: Noises = (),
         additive_noise: Noises = (),
         drift_offset: CoefficientLike = None,
+        disturbance: CoefficientLike = None,
     ) -> "Plant":
-        """Add noise to a continuous-time `control.StateSpace`, and keep its labels.
+        """Add noise to a `control.StateSpace`, and keep its labels and its time base.
 
         Only ``sys.A`` and ``sys.B`` are used. The options are those of `Plant`.
         """
@@ -101,11 +132,6 @@ class Plant:
                 f"sys must be a control.StateSpace, got {type(sys).__name__}. Noise and weights "
                 "refer to a choice of states: pass control.ss(sys), or linearize the system."
             )
-        if sys.isdtime(strict=True):
-            raise ValueError(
-                f"sys must be a continuous-time system, got a discrete-time one (dt={sys.dt}). "
-                "Pass the model that it was sampled from."
-            )
         return cls(
             sys.A,
             sys.B,
@@ -113,167 +139,163 @@ class Plant:
             control_noise=control_noise,
             additive_noise=additive_noise,
             drift_offset=drift_offset,
+            disturbance=disturbance,
+            dt=sys.dt,
             states=sys.state_labels,
             inputs=sys.input_labels,
         )
 
-    def __repr__(self) -> str:
-        if callable(self.A) or callable(self.B):
-            return "<Plant with varying coefficients>"
-        sizes = Dynamics(self)
-        return f"<Plant: states={sizes.states}, inputs={sizes.inputs}, noises={sizes.noises}>"
+    def with_integral_action(self, C: ArrayLike) -> "Plant":
+        """Return the plant with further states z, where dz = Cx dt, or z+ = z + Cx.
 
+        They come last, are labelled ``integral[i]``, and have no noise.
 
-class Dynamics:
-    """The coefficients of a plant, with the sizes that A and B have at t and the factor's start."""
-
-    def __init__(
-        self, plant: Plant, t: float = 0.0, factor: Factor | Regimes | None = None
-    ) -> None:
-        plant, y = _as_plant(plant), starting_value(factor)
-        self.chain = factor.generator if isinstance(factor, Regimes) else None
-        n = len(as_matrix(call(plant.A, "A", t, y), "A"))
-        B = as_array(call(plant.B, "B", t, y), "B")
-        m = B.shape[1] if B.ndim == 2 else B.size if n == 1 else 1
-        if m == 0:
-            raise ValueError(f"B must have a column for at least one input, got shape {B.shape}.")
-        self.n, self.m = n, m
-        self.states = _labels(plant._states, "states", "x", n)
-        self.inputs = _labels(plant._inputs, "inputs", "u", m)
-        self.A = Coefficient(plant.A, "A", Shaped((n, n), "state, state"))
-        if B.ndim == 2 and len(B) != n:
-            hint = " Pass its transpose." if m == n else ""
+        Parameters
+        ----------
+        C : (p, n) array
+            The outputs whose mean is to be driven to zero.
+        """
+        old = Dynamics(self, any_factor=True)
+        C = by_name(C, "C", {"output": None, "state": old.states}, reorder=False)
+        C = as_array(C, "integral_action")
+        C = C.reshape(-1, 1) if old.n == 1 and C.ndim < 2 else np.atleast_2d(C)
+        if C.ndim != 2 or C.shape[1] != old.n or not len(C):
             raise ValueError(
-                f"B must have shape ({n}, inputs), with a row for each state; got {B.shape}.{hint}"
+                f"integral_action must be a matrix C with a column for each of the {old.n} states, "
+                f"got shape {C.shape}."
             )
-        self.B = Coefficient(plant.B, "B", Shaped((n, m), "state, input"))
-        self.b = Coefficient(plant._drift_offset, "drift_offset", Shaped((n,), "state"))
-        kinds = [
-            (plant._state_noise, "state_noise", (n, n), "state, state"),
-            (plant._control_noise, "control_noise", (n, m), "state, input"),
-            (plant._additive_noise, "additive_noise", (n,), "state"),
-        ]
-        lists = [_entries(value, name, shape) for value, name, shape, _ in kinds]
-        self.noises = max(map(len, lists))
-        self.C, self.D, self.s = (
-            [
-                Coefficient(
-                    entries[i] if i < len(entries) else None, f"{name}[{i}]", Shaped(shape, axes)
-                )
-                for i in range(self.noises)
-            ]
-            for entries, (_, name, shape, axes) in zip(lists, kinds, strict=True)
-        )
-        self.rows = [(self.A, self.B, self.b), *zip(self.C, self.D, self.s, strict=True)]
-        self.coefficients = [coefficient for row in self.rows for coefficient in row]
-        for name, axis in plant._axes:
-            self._require_axis(name, axis)
-
-    def labels(self, *dimensions: str) -> dict[str, Array]:
-        """Return the coordinates of a result along these dimensions."""
-        names = {"state": self.states, "input": self.inputs}
-        return {name: as_labels(names[name.removesuffix("_col")]) for name in dimensions}
-
-    def require_order(self, **values: object) -> None:
-        """Refuse tables that carry the plant's labels in another order; entries go by position."""
-        for name, value in values.items():
-            for axis in _axes(value):
-                self._require_axis(name, axis)
-
-    def _require_axis(self, name: str, axis: list[object]) -> None:
-        for ours in (self.states, self.inputs):
-            if axis != ours and set(axis) == set(ours):
-                raise ValueError(
-                    f"{name} has the labels {axis}, but the plant's order is {ours}. Reorder it, "
-                    "with .sel or .loc."
-                )
-
-    @classmethod
-    def constant(cls, plant: Plant, caller: str) -> "Dynamics":
-        """Return the dynamics of a plant whose matrices must not vary."""
-        plant = _as_plant(plant)
-        if not callable(plant.A) and not callable(plant.B):
-            dynamics = cls(plant)
-            if all(c.function is None for c in dynamics.C + dynamics.D):
-                return dynamics
-        raise TypeError(
-            f"{caller} needs a plant with constant matrices, got one with functions. Use "
-            "finite_horizon, moments and simulate for a plant that varies."
+        vector, tall, square = (partial(_padded, [len(C), *more]) for more in ([], [0], [len(C)]))
+        integrators = np.hstack([C, np.eye(len(C)) * bool(self.dt)])
+        names = (f"integral[{i}]" for i in range(old.n + len(C)))
+        return Plant(
+            _mapped(old.A, partial(_with_rows, integrators)),
+            _mapped(old.B, tall),
+            state_noise=[_mapped(c, square) for c in old.C],
+            control_noise=[_mapped(c, tall) for c in old.D],
+            additive_noise=[_mapped(c, vector) for c in old.s],
+            drift_offset=_mapped(old.b, vector),
+            disturbance=_mapped(old.disturbance, square),
+            dt=self.dt,
+            states=old.states + [name for name in names if name not in old.states][: len(C)],
+            inputs=old.inputs,
         )
 
+    def sample(self, dt: float) -> "Plant":
+        """Return the discrete plant that has this one's mean and covariance under a held input.
 
-def _axes(value: object) -> list[list[object]]:
-    """Return the labels along each axis of a table, or of the tables in a list."""
-    if isinstance(value, list | tuple):
-        return [axis for entry in value for axis in _axes(entry)]
-    axes = value.indexes.values() if isinstance(value, xr.DataArray) else getattr(value, "axes", ())
-    return [list(axis) for axis in axes]
+        A noise acts all through a sample, so it usually becomes several. Higher moments differ.
+
+        Parameters
+        ----------
+        dt : float
+            The sampling time.
+        """
+        if self.dt:
+            raise ValueError(f"sample needs a continuous plant, but this one has dt = {self.dt}.")
+        h, old = as_number(dt, "dt", positive=True), Dynamics(self)
+        old.require_constant("sample", *old.coefficients)
+        terms, n = Problem(old, affine=True).at(0.0), old.n
+        is_additive = ~np.delete(terms.noise, n, axis=-1).any(axis=(1, 2))
+        kicks = terms.noise[is_additive, :, n]
+        spread = kicks.T @ kicks + (0 if terms.disturbance is None else terms.disturbance)
+        new = held(terms._replace(noise=terms.noise[~is_additive], disturbance=spread), h)
+        assert new.disturbance is not None
+        return Plant(
+            new.drift[:n, :n],
+            new.drift[:n, n + 1 :],
+            state_noise=list(new.noise[:, :n, :n]),
+            control_noise=list(new.noise[:, :n, n + 1 :]),
+            additive_noise=list(new.noise[:, :n, n]),
+            drift_offset=new.drift[:n, n],
+            disturbance=nearest_covariance(new.disturbance[:n, :n]),
+            dt=h,
+            states=old.states,
+            inputs=old.inputs,
+        )
+
+    def __repr__(self) -> str:
+        time_base = f", dt={self.dt}" if self.dt else ""
+        if callable(self.A) or callable(self.B):
+            return f"<Plant with varying coefficients{time_base}>"
+        found = Dynamics(self, any_factor=True)
+        return (
+            f"<Plant: states={found.states}, inputs={found.inputs}, noises={found.noises}"
+            f"{time_base}>"
+        )
 
 
-def _is_system(value: object) -> bool:
-    # Nothing can be one of python-control's objects unless it has been imported.
-    return isinstance(value, getattr(modules.get("control"), "InputOutputSystem", ()))
-
-
-def _as_plant(plant: object) -> Plant:
-    if _is_system(plant):
+def as_plant(plant: object) -> Plant:
+    if is_system(plant):
         return Plant.from_control(plant)
     if not isinstance(plant, Plant):
         raise TypeError(
             f"plant must be a Plant, got {type(plant).__name__}. Build one with Plant(A, B), or "
-            "with Plant.from_control(sys) from a continuous-time StateSpace."
+            "with Plant.from_control(sys) from a control.StateSpace."
         )
     return plant
 
 
-def _copied(value: object, name: str) -> Any:
+def as_time_base(dt: object) -> float:
+    """Return 0, a sampling time or True. None, an unspecified time base, is continuous."""
+    if dt is None or isinstance(dt, bool | np.bool_):
+        return bool(dt) or 0
+    if (number := as_number(dt, "dt")) < 0:
+        raise ValueError(f"dt must be 0, a positive sampling time or True; got {number:g}.")
+    return number or 0
+
+
+def is_system(value: object) -> bool:
+    # Nothing can be one of python-control's objects unless it has been imported.
+    return isinstance(value, getattr(modules.get("control"), "InputOutputSystem", ()))
+
+
+def known_labels(labels: object) -> list[str] | None:
+    return list(map(str, labels)) if isinstance(labels, list | tuple) else None
+
+
+def copied(value: object, name: str) -> Any:
+    """Return a copy that later edits do not reach. A table keeps its labels."""
     if value is None or callable(value):
         return value
     if isinstance(value, list | tuple):
-        return [_copied(entry, f"{name}[{i}]") for i, entry in enumerate(value)]
-    return as_array(value, name)
+        return [copied(entry, f"{name}[{i}]") for i, entry in enumerate(value)]
+    array = as_array(value, name)
+    return value.copy() if isinstance(value, TABLES) else array
 
 
-def _entries(value: Any, name: str, shape: tuple[int, ...]) -> list[CoefficientLike]:
-    """Split a noise argument into one entry for each Wiener process."""
-    if value is None:
-        return []
-    if callable(value):
-        return [value]
-    try:
-        array: Array = as_array(value, name)
-    except (TypeError, ValueError):
-        return value  # It holds None or functions, so it can only be a list of entries.
-    if array.size == 0:
-        return []
-    column = len(shape) == 1 or shape[1] == 1
-    if (
-        array.ndim == 0
-        or array.shape == shape
-        or (column and array.shape in (shape[:1], (shape[0], 1)))
-    ):
-        return [array]
-    if array.ndim == 2 and len(shape) == 2 and 1 not in shape:
-        return [array]
-    matrix = len(shape) == 1 and isinstance(value, np.ndarray) and array.ndim == 2
-    if matrix and len(array) == shape[0] and not np.array_equal(array, array.T):
-        raise ValueError(
-            f"{name} must be a list with one vector for each noise, got a matrix of shape "
-            f"{array.shape}. For G dW, with a column for each noise, pass list(G.T)."
-        )
-    return list(array)
+def _matrix(value: CoefficientLike, name: str, axes: Axes) -> Any:
+    if isinstance(value, xr.DataArray) and (table := regime_first(value)) is not None:
+        value, axes = table, {str(table.dims[0]): None, **axes}
+    return value if callable(value) else as_array(by_name(value, name, axes, reorder=False), name)
 
 
-def default_labels(letter: str, count: int) -> list[str]:
-    return [f"{letter}[{i}]" for i in range(count)]
+def _padded(widths: list[int], value: Array) -> Array:
+    return np.pad(value, [(0, 0)] * (value.ndim - len(widths)) + [(0, k) for k in widths])
 
 
-def _labels(labels: Sequence[str] | None, name: str, letter: str, count: int) -> list[str]:
-    if labels is None:
-        return default_labels(letter, count)
-    if not np.iterable(labels):
-        raise TypeError(f"{name} must be a list of {count} labels, got {labels!r}.")
-    labels = [labels] if isinstance(labels, str) else [str(label) for label in labels]
-    if not len(labels) == len(set(labels)) == count:
-        raise ValueError(f"{name} must be {count} different labels, got {labels}.")
-    return labels
+def _with_rows(rows: Array, A: Array) -> Array:
+    larger = _padded([len(rows)] * 2, A)
+    larger[..., -len(rows) :, :] = rows
+    return larger
+
+
+def _mapped(coefficient: Coefficient, change: Callable[[Array], Array]) -> CoefficientLike:
+    """Return the coefficient whose values are changed so."""
+    if isinstance(coefficient.function, ByRegime):
+        return change(coefficient.function.values)
+    if coefficient.function is None:
+        return change(coefficient.value)
+    changed = _Changed(coefficient, change)
+    return changed.with_factor if coefficient.uses_factor else changed.in_time
+
+
+@dataclass(frozen=True)
+class _Changed:
+    coefficient: Coefficient
+    change: Callable[[Array], Array]
+
+    def in_time(self, t: float) -> Array:
+        return self.change(self.coefficient.at(t))
+
+    def with_factor(self, t: float, y: float) -> Array:
+        return self.change(at_point(self.coefficient, t, y))

@@ -4,51 +4,17 @@ The state is z = x, or z = (x, 1) where there is a known drift, additive noise o
 The constant last entry turns those affine terms into ordinary linear ones.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
-from ..._base import Array, Coefficient, CoefficientLike, Shaped
-from ._plant import Dynamics
+from ..._base import Array, Coefficient, CoefficientLike
+from ._dynamics import Dynamics
+from ._terms import Terms
 
-
-class Terms(NamedTuple):
-    """dz = drift (z, u) dt + sum_i noise_i (z, u) dW_i, at a cost rate (z, u)' weight (z, u).
-
-    With a `chain`, the generator of `Regimes`, the last of the leading axes is the regime.
-    """
-
-    drift: Array
-    noise: Array
-    weight: Array
-    chain: Array | None = None
-
-    def closed(self, gain: Array) -> "Terms":
-        """Return the terms that act on z alone when u = -gain z."""
-        inputs, size = gain.shape[-2:]
-        loop = np.empty((*gain.shape[:-2], size + inputs, size))
-        loop[..., :size, :], loop[..., size:, :] = np.eye(size), -gain
-        weight = symmetric(loop.mT @ self.weight @ loop)
-        return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], weight, *self[3:])
-
-    def rescaled(self, scale: Array) -> "Terms":
-        """Return the terms for the state z / scale."""
-        both = np.ones(self.drift.shape[-1])
-        both[: len(scale)] = scale
-        change, weight = both / scale[:, None], self.weight * both * both[:, None]
-        return Terms(self.drift * change, self.noise * change, weight, *self[3:])
-
-    def adjoint(self) -> "Terms":
-        """Return the closed loop whose map takes E zz' forward, where this one takes costs back."""
-        chain = None if self.chain is None else self.chain.T
-        return self._replace(drift=self.drift.mT, noise=self.noise.mT, chain=chain)
-
-
-def stacked(terms: Sequence[Terms]) -> Terms:
-    """Join terms along a new first axis."""
-    drift, noise, weight = (np.array([each[k] for each in terms]) for k in range(3))
-    return terms[0]._replace(drift=drift, noise=noise, weight=weight)
+# Gives the value of a coefficient, at one time or at many.
+Values: TypeAlias = Callable[[Coefficient], Array]
 
 
 class Problem:
@@ -67,48 +33,38 @@ class Problem:
     ) -> None:
         n, m = dynamics.n, dynamics.m
         self.dynamics, self.n, self.m = dynamics, n, m
-        dynamics.require_order(Q=Q, R=R, N=N, terminal=terminal, reference=reference)
-        self.Q = Coefficient(Q, "Q", Shaped((n, n), "state, state", symmetric=True))
-        self.R = Coefficient(R, "R", Shaped((m, m), "input, input", symmetric=True))
-        self.N = Coefficient(N, "N", Shaped((n, m), "state, input"))
-        self.G = Coefficient(terminal, "terminal", Shaped((n, n), "state, state", symmetric=True))
-        self.reference = Coefficient(reference, "reference", Shaped((n,), "state"))
-        has_offsets = not all(c.zero for c in [dynamics.b, *dynamics.s, self.reference])
-        self.affine = has_offsets if affine is None else affine
+        self.Q = dynamics.read(Q, "Q", "state", "state_col", symmetric=True)
+        self.R = dynamics.read(R, "R", "input", "input_col", symmetric=True)
+        self.N = dynamics.read(N, "N", "state", "input")
+        self.G = dynamics.read(terminal, "terminal", "state", "state_col", symmetric=True)
+        self.reference = dynamics.read(reference, "reference", "state")
+        offsets = [dynamics.b, *dynamics.s, dynamics.disturbance, self.reference]
+        self.affine = not all(c.zero for c in offsets) if affine is None else affine
         self.has_cost = any(weight is not None for weight in (Q, R, N, terminal))
         self.size = n + self.affine
         self.coefficients = [*dynamics.coefficients, self.Q, self.R, self.N, self.reference]
         self.constant = all(c.function is None for c in self.coefficients)
 
     def at(self, t: float, y: Array | None = None) -> Terms:
-        rows = self.rows(t, y)
-        return Terms(
-            rows[..., 0, :, :], rows[..., 1:, :, :], self.weight(t, y), self.dynamics.chain
-        )
+        return self._terms(lambda c: c.at(t, y), () if y is None else y.shape)
 
     def over(self, times: Array, y: Array | None = None) -> Terms:
-        return stacked([self.at(t, y) for t in times.tolist()])
+        """Return the terms with a first axis over the times."""
+
+        def values(c: Coefficient) -> Array:
+            if c.function is None:
+                return c.value
+            stack = np.array([c.at(t, y) for t in times.tolist()])
+            return stack if y is None or c.uses_factor else stack[:, None]
+
+        return self._terms(values, (len(times), *(() if y is None else y.shape)))
 
     def rows(self, t: float, y: Array | None) -> Array:
         """Return the drift and the noises in one stack."""
-        n, size, dynamics = self.n, self.size, self.dynamics
-        batch = () if y is None else y.shape
-        rows = np.zeros((*batch, 1 + dynamics.noises, size, size + self.m))
-        for i, (state, control, offset) in enumerate(dynamics.rows):
-            rows[..., i, :n, :n] = state.at(t, y)
-            rows[..., i, :n, size:] = control.at(t, y)
-            if self.affine:
-                rows[..., i, :n, n] = offset.at(t, y)
-        return rows
+        return self._rows(lambda c: c.at(t, y), () if y is None else y.shape)
 
     def weight(self, t: float, y: Array | None) -> Array:
-        n, size = self.n, self.size
-        weight = np.zeros((*(() if y is None else y.shape), size + self.m, size + self.m))
-        weight[..., :n, :n] = self.Q.at(t, y)
-        weight[..., :n, size:] = self.N.at(t, y)
-        weight[..., size:, :n] = weight[..., :n, size:].mT
-        weight[..., size:, size:] = self.R.at(t, y)
-        return self._centred(weight, t, y)
+        return self._weight(lambda c: c.at(t, y), () if y is None else y.shape)
 
     def terminal(self, t: float, y: Array | None = None) -> Array:
         if y is not None and self.G.function is not None and not self.G.uses_factor:
@@ -116,21 +72,42 @@ class Problem:
                 "With a factor, terminal must be an array or a function of two arguments (t, y)."
             )
         weight = np.zeros((*(() if y is None else y.shape), self.size, self.size))
-        weight[..., : self.n, : self.n] = self.G.at(t, y)
-        return self._centred(weight, t, y)
+        weight[..., : self.dynamics.n, : self.dynamics.n] = self.G.at(t, y)
+        return self._centred(weight, lambda c: c.at(t, y))
 
-    def _centred(self, weight: Array, t: float, y: Array | None) -> Array:
+    def _terms(self, value: Values, batch: tuple[int, ...]) -> Terms:
+        dynamics, rows, spread = self.dynamics, self._rows(value, batch), None
+        if self.affine and not dynamics.disturbance.zero:
+            spread = np.zeros((*batch, self.size, self.size))
+            spread[..., : dynamics.n, : dynamics.n] = value(dynamics.disturbance)
+        drift, noise, weight = rows[..., 0, :, :], rows[..., 1:, :, :], self._weight(value, batch)
+        return Terms(drift, noise, weight, dynamics.chain, dynamics.dt, spread)
+
+    def _rows(self, value: Values, batch: tuple[int, ...]) -> Array:
+        n, size, dynamics = self.dynamics.n, self.size, self.dynamics
+        rows = np.zeros((*batch, 1 + dynamics.noises, size, size + self.m))
+        for i, (state, control, offset) in enumerate(dynamics.rows):
+            rows[..., i, :n, :n] = value(state)
+            rows[..., i, :n, size:] = value(control)
+            if self.affine:
+                rows[..., i, :n, size - 1] = value(offset)
+        if self.affine and dynamics.dt:
+            rows[..., 0, -1, size - 1] = 1
+        return rows
+
+    def _weight(self, value: Values, batch: tuple[int, ...]) -> Array:
+        n, size = self.dynamics.n, self.size
+        weight = np.zeros((*batch, size + self.m, size + self.m))
+        weight[..., :n, :n] = value(self.Q)
+        weight[..., :n, size:] = value(self.N)
+        weight[..., size:, :n] = weight[..., :n, size:].mT
+        weight[..., size:, size:] = value(self.R)
+        return self._centred(weight, value)
+
+    def _centred(self, weight: Array, value: Values) -> Array:
         """Turn a weight on x into the same weight on x - reference."""
-        if not self.reference.zero:
-            n, reference = self.n, self.reference.at(t, y)
-            weight[..., :, n] = -(weight[..., :, :n] * reference[..., None, :]).sum(-1)
-            weight[..., n, :] = -(weight[..., :n, :] * reference[..., :, None]).sum(-2)
+        if self.affine and not self.reference.zero:
+            n, one, reference = self.dynamics.n, self.size - 1, value(self.reference)
+            weight[..., :, one] = -(weight[..., :, :n] * reference[..., None, :]).sum(-1)
+            weight[..., one, :] = -(weight[..., :n, :] * reference[..., :, None]).sum(-2)
         return weight
-
-
-def quadratic(weight: Array, vectors: Array) -> Array:
-    return np.einsum("...a,...ab,...b->...", vectors, weight, vectors)
-
-
-def symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.mT) / 2

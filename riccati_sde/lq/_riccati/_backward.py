@@ -8,11 +8,20 @@ from scipy.optimize import brentq
 
 from ..._base import Array, Span
 from ..._engine import STAGES, Resolvent, Step, interpolate
-from .._model import IllPosedError, Problem, Terms, resolve_times
+from .._model import (
+    TINY,
+    IllPosedError,
+    Problem,
+    Terms,
+    diagonal_sizes,
+    is_semidefinite,
+    resolve_times,
+    riccati_scale,
+    state_coupling,
+)
 from ._collocation import RESOLUTION, Singularity, collocate
-from ._map import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
+from ._map import convexity, hamiltonian, minimise, pack, unpack
 from ._resolvent import MomentResolvent
-from ._units import TINY, diagonal_sizes, riccati_scale, state_coupling
 
 SPLINE_ACCURACY = 1e-6  # of the gain between a policy's times; the cost errs by its square
 _LEAST_TOLERANCE = 1e-13  # Below this, a step's error is rounding.

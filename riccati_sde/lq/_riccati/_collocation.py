@@ -22,7 +22,7 @@ RESOLUTION = 1e-14  # A step below this share of the time is lost in rounding.
 _MOST_STALLS = 30  # A rough spot in a coefficient stalls a few steps; a singularity, all of them.
 _KINK = 0.45  # between a quarter and a half
 _PINPOINT = 1e-6  # of a step; a bend that fades into rounding only then was a kink
-_OVERFLOW = 1e150  # Squares of the unknowns must stay finite.
+OVERFLOW = 1e150  # Squares of the unknowns must stay finite.
 
 
 class Singularity(Exception):
@@ -74,7 +74,7 @@ def collocate(equation: Equation, unknowns: Array, tol: float) -> Iterator[Step]
             else:
                 h, growth = taken * max(change, _MOST_SHRINKING), 1.0
             continue
-        if not np.abs(rows[-1]).max() < _OVERFLOW:
+        if not np.abs(rows[-1]).max() < OVERFLOW:
             raise Singularity
         # Errors so far follow the linearised equation over the step.
         carried = (rule.combine[-1] @ solve(np.outer(rule.onset / taken, carried))).real

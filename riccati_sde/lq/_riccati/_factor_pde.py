@@ -17,10 +17,20 @@ from scipy.linalg.lapack import zgbtrf, zgbtrs
 
 from ..._base import Array, Span
 from ..._engine import Resolvent, interpolate
-from .._model import REST_MARGIN, Edge, FactorRange, IllPosedError, Motion, Problem, Terms, inside
+from .._model import (
+    REST_MARGIN,
+    TINY,
+    Edge,
+    FactorRange,
+    IllPosedError,
+    Motion,
+    Problem,
+    Terms,
+    inside,
+    is_semidefinite,
+)
 from ._backward import PASSING_ZERO, Solution, System, integrate, sample
-from ._map import convexity, hamiltonian, is_semidefinite, minimise, pack, unpack
-from ._units import TINY
+from ._map import convexity, hamiltonian, minimise, pack, unpack
 
 MOST_STATES = 8
 _INTERVALS = (48, 96, 192, 384, 768)

@@ -6,15 +6,15 @@ into a third, so that a long step costs only the logarithm of its length.
 """
 
 from bisect import bisect_left
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
 from ..._base import Array
-from .._model import resolve_times, symmetric
+from .._model import Terms, is_semidefinite, resolve_times, symmetric
 from ._backward import PASSING_ZERO, SPLINE_ACCURACY, Solution, System
-from ._map import convexity, is_semidefinite, standard_form
+from ._doubling import Flow
+from ._map import convexity, standard_form, without_scalar_noise
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
 _LARGEST_GROWTH = 100.0
@@ -26,22 +26,20 @@ class _Breakdown(Exception):
     """P escapes or the flow is ill conditioned; the adaptive solver finds out which."""
 
 
-class _Flow(NamedTuple):
-    A: Array
-    G: Array
-    Q: Array
-
-
 def solve_by_lift(system: System, times: Array | None, tol: float) -> Solution | None:
     """Return the solution, or None if the equation does not lift or the lift misses `tol`."""
-    problem, span, dynamics = system.problem, system.span, system.problem.dynamics
-    if not problem.constant or not all(c.zero for c in dynamics.C + dynamics.D):
+    problem, span = system.problem, system.span
+    if not problem.constant:
+        return None
+    # Noise that scales all states alike acts on second moments as a drift would.
+    terms = system.samples if problem.affine else without_scalar_noise(system.samples)
+    if terms.noise[..., : problem.n].any() or terms.noise[..., problem.size :].any():
         return None
     if convexity(system.samples, system.terminal) <= 0:
         return None
     try:
         with np.errstate(over="ignore", invalid="ignore"):
-            lift = _Lift(system)
+            lift = _Lift(system, terms)
             if times is None:
                 times = resolve_times(lambda t: lift.gain(t) * system.scale, span, SPLINE_ACCURACY)
             P, error, gain = lift.over(times), lift.error(), lift.gain(times)
@@ -55,10 +53,10 @@ def solve_by_lift(system: System, times: Array | None, tol: float) -> Solution |
 class _Lift:
     """Works in balanced units, in which the Hamiltonian is as small as scaling can make it."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, terms: Terms) -> None:
         problem, span, scale = system.problem, system.span, system.scale
         size, self.n, self.span, self.system = problem.size, problem.n, span, system
-        drift, noise, weight, *_ = terms = system.samples
+        drift, noise, weight, *_ = terms
         B, N, R = drift[:, size:], weight[:size, size:], weight[size:, size:]
         self.from_P, self.from_N = np.linalg.solve(R, B.T), np.linalg.solve(R, N.T)
         A, G, Q = standard_form(terms)
@@ -66,12 +64,14 @@ class _Lift:
         self.hamiltonian = np.block([[A, -G], [-Q, -A.T]]) / both[:, None] * both
         self.units = 1 / np.outer(scale, scale)
         offsets = noise[:, :, size - 1] * problem.affine
-        self.covariance = offsets.T @ offsets * self.units
+        self.covariance = (
+            offsets.T @ offsets + (0 if terms.disturbance is None else terms.disturbance)
+        ) * self.units
         terminal = system.terminal
         self.may_escape = not (is_semidefinite(weight) and is_semidefinite(terminal))
         self.norm = np.linalg.norm(self.hamiltonian, 1)
         self.identity = np.eye(size)
-        self.flows: dict[float, tuple[_Flow, int]] = {}
+        self.flows: dict[float, tuple[Flow, int]] = {}
         self.times, self.values = [span[1]], [terminal / self.units]
 
     def at(self, t: float) -> Array:
@@ -133,20 +133,17 @@ class _Lift:
             raise _Breakdown
         return P
 
-    def _flow(self, h: float) -> tuple[_Flow, int]:
+    def _flow(self, h: float) -> tuple[Flow, int]:
         """Return a flow, and how often to apply it to cover the time h."""
         if h not in self.flows:
             doublings = int(np.ceil(np.log2(max(2 * h * self.norm, 1))))
             size = len(self.identity)
             exponential = expm(-h / 2**doublings * self.hamiltonian)
             A = np.linalg.inv(exponential[:size, :size])
-            flow = _Flow(A, A @ exponential[:size, size:], exponential[size:, :size] @ A)
+            flow = Flow(A, A @ exponential[:size, size:], exponential[size:, :size] @ A)
             while doublings and np.abs(flow.A[: self.n, : self.n]).max() < _LARGEST_GROWTH:
-                A, G, Q = flow
-                both = np.linalg.solve(self._pivot(G, Q), np.hstack([A, G]))
-                X, Y = both[:, :size], both[:, size:]
-                flow = _Flow(A @ X, symmetric(G + A @ Y @ A.T), symmetric(Q + A.T @ Q @ X))
-                doublings -= 1
+                self._pivot(flow.G, flow.Q)
+                flow, doublings = flow.doubled(), doublings - 1
             if 2**doublings > _MOST_REPEATS:
                 raise _Breakdown
             self.flows[h] = flow, 2**doublings

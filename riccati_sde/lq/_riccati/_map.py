@@ -1,57 +1,22 @@
-"""The map on second moments, and the Riccati map that follows from it.
+"""The Riccati map, which every solver shares, and the moment map as a matrix."""
 
-`moment_map` says how a quadratic form changes under a plant. With the terms' adjoint, it says how
-E zz' does. Everything else in this folder is written on it. Leading axes are batch axes.
-"""
-
-import math
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from ..._base import Array
-from .._model import Terms, symmetric
-from ._units import TINY
+from .._model import ROUNDING, Terms, mixed, moment_map, noise_map, symmetric
 
-_ROUNDING = 1e-14  # in an eigenvalue of a matrix with a unit diagonal
-
-
-def moment_map(terms: Terms, P: Array) -> Array:
-    """Return the drift of z'Pz, as a quadratic form in (z, u), or in z for a closed loop."""
-    size = P.shape[-1]
-    form = noise_map(terms, P)
-    half = P @ terms.drift
-    if terms.chain is not None:
-        half[..., :size] += mixed(terms.chain, P) / 2
-    form[..., :size, :] += half
-    form[..., :, :size] += half.mT
-    return form
-
-
-def noise_map(terms: Terms, P: Array) -> Array:
-    """Return the noises' share of `moment_map`."""
-    *batch, count, size, both = terms.noise.shape
-    kicks = (P[..., None, :, :] @ terms.noise).reshape(*P.shape[:-2], count * size, both)
-    return terms.noise.reshape(*batch, count * size, both).mT @ kicks
-
-
-def mixed(chain: Array, P: Array) -> Array:
-    """Return sum_j chain[i, j] P_j."""
-    return (chain @ P.reshape(*P.shape[:-2], -1)).reshape(P.shape)
-
-
-def map_matrix(loop: Terms) -> Array:
-    """Return the matrix of a closed loop's `moment_map`, on the packed triangles."""
-    *regimes, size, _ = loop.drift.shape
-    identity = np.eye(math.prod(regimes) * size * (size + 1) // 2)
-    basis = unpack(identity.reshape(len(identity), *regimes, -1), size)
-    return pack(moment_map(loop, basis)).reshape(identity.shape).T
+_MOSTLY = 0.75  # of a noise's variance
 
 
 def hamiltonian(terms: Terms, P: Array) -> Array:
-    """Return the quadratic form in (z, u) that gives the drift of z'Pz plus the cost rate."""
+    """Return the form in (z, u) that gives the cost, plus the drift or the next mean of z'Pz."""
     form = moment_map(terms, P)
     form += terms.weight
+    if terms.disturbance is not None:
+        spread = terms.disturbance * (mixed(terms.chain, P) if terms.dt else P)
+        form[..., terms.size - 1, terms.size - 1] += spread.sum(axis=(-2, -1))
     return form
 
 
@@ -78,22 +43,70 @@ def standard_form(terms: Terms) -> tuple[Array, Array, Array]:
 
 
 def convexity(terms: Terms, P: Array) -> Array:
-    """Return the least eigenvalue of R + sum D'PD, relative to its terms and less rounding."""
-    size = P.shape[-1]
-    R = terms.weight[..., size:, size:]
-    from_noise = noise_map(terms._replace(noise=terms.noise[..., size:]), P)
-    scale = np.sqrt(np.diagonal(np.abs(R) + np.abs(from_noise), axis1=-2, axis2=-1))
+    """Return the least eigenvalue of the Hamiltonian in u, relative to its terms, less rounding."""
+    size = terms.size
+    R, steering = terms.weight[..., size:, size:], terms.noise[..., size:]
+    if terms.dt:
+        steering = np.concatenate([steering, terms.drift[..., None, :, size:]], axis=-3)
+    from_P = noise_map(steering, mixed(terms.chain, P) if terms.dt else P)
+    scale = np.sqrt((np.abs(R) + np.abs(from_P)).diagonal(0, -2, -1))
     scale = np.where(scale > 0, scale, 1.0)
-    relative = (R + from_noise) / scale[..., None] / scale[..., None, :]
-    return np.linalg.eigvalsh(relative)[..., 0] - _ROUNDING
+    relative = (R + from_P) / scale[..., None] / scale[..., None, :]
+    return np.linalg.eigvalsh(relative)[..., 0] - ROUNDING
 
 
-def is_semidefinite(matrices: Array) -> bool:
-    """Tell whether all the matrices are positive semidefinite, up to rounding."""
-    scale = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)) + TINY)
-    with np.errstate(over="ignore"):
-        relative = np.clip(matrices / scale[..., None] / scale[..., None, :], -2, 2)
-    return bool((np.linalg.eigvalsh(relative) >= -10 * _ROUNDING * matrices.shape[-1]).all())
+def curvature_name(terms: Terms, letter: str) -> str:
+    """Return what `convexity` looks at, for a message."""
+    return "R + " + f"B'{letter}B + " * bool(terms.dt) + f"sum D'{letter}D"
+
+
+def without_scalar_noise(terms: Terms) -> Terms:
+    """Return terms with the same map, where a C_i that is mostly cI has that in the drift."""
+    if terms.dt or not terms.noise.size:
+        return terms
+    identity = np.eye(*terms.drift.shape[-2:])
+    diagonal = terms.noise.diagonal(0, -2, -1)
+    multiples = (diagonal[..., :1] + (diagonal - diagonal[..., :1]).mean(-1, keepdims=True))[
+        ..., None
+    ]
+    # Taken from a noise that acts on few states, a multiple would spread it to all of them.
+    whole = np.square(terms.noise).sum(axis=(-2, -1), keepdims=True)
+    multiples = multiples * (terms.size * multiples**2 > _MOSTLY * whole)
+    noise = terms.noise - multiples * identity
+    drift = terms.drift + (multiples * (noise + multiples / 2 * identity)).sum(axis=-3)
+    return terms._replace(drift=drift, noise=noise)
+
+
+def map_matrix(loop: Terms) -> Array:
+    """Return the matrix of a closed loop's `moment_map` on packed triangles, regime by regime."""
+    size, chain = loop.size, loop.chain
+    drift = loop.drift.reshape(-1, 1, size * size)
+    noise = loop.noise.reshape(len(drift), -1, size * size)
+    products = noise.mT @ noise + drift.mT * (drift if loop.dt else 2 * np.eye(size).ravel())
+    if not loop.dt:
+        products = symmetric(products)
+    direct, crossed, halves = _entries(size)
+    products = products.reshape(len(drift), -1)
+    blocks = (products.take(direct, axis=1) + products.take(crossed, axis=1)) * halves
+    if chain is None:
+        return blocks[0]
+    if loop.dt:
+        joint = chain[:, None, :, None] * (
+            blocks.swapaxes(0, 1) if loop.is_adjoint else blocks[:, :, None]
+        )
+    else:
+        joint = chain[:, None, :, None] * np.eye(len(halves))[:, None]
+        joint[np.arange(len(chain)), :, np.arange(len(chain))] += blocks
+    return joint.reshape(len(chain) * len(halves), -1)
+
+
+@lru_cache(maxsize=16)
+def _entries(size: int) -> tuple[Array, Array, Array]:
+    """Entry (ij, ab) of the map's matrix adds the products (ai, bj) and (bi, aj)."""
+    a, b = np.triu_indices(size)
+    i, j, shape = a[:, None], b[:, None], (size,) * 4
+    direct, crossed = (np.ravel_multi_index((p, i, q, j), shape) for p, q in [(a, b), (b, a)])
+    return direct, crossed, np.where(a == b, 0.5, 1.0)
 
 
 @cache

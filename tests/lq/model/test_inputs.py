@@ -226,8 +226,12 @@ def test_python_control_systems(entry):
     for dt in (0, None):
         system = control.ss(A, B, np.eye(2), 0, dt)
         assert_array_equal(call(entry, plant=system), call(entry, plant=lq.Plant(A, B)))
-    with pytest.raises(ValueError, match="Pass the model that it was sampled from"):
-        call(entry, plant=control.ss(A, B, np.eye(2), 0, 0.1))
+    sampled = control.ss(A, B, np.eye(2), 0, 1 / 16)
+    if entry == "foresight_cost":
+        with pytest.raises(ValueError, match="Pass the model that it was sampled from"):
+            call(entry, plant=sampled)
+    else:
+        assert_array_equal(call(entry, plant=sampled), call(entry, plant=lq.Plant(A, B, dt=1 / 16)))
     with pytest.raises(TypeError, match=r"pass control.ss\(sys\)"):
         call(entry, plant=control.tf(1, [1, 1]))
     with pytest.raises(TypeError, match="plant must be a Plant"):

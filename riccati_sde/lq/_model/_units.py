@@ -4,12 +4,13 @@ import numpy as np
 from scipy.linalg.lapack import dgebal, dposv
 
 from ..._base import Array
-from .._model import Terms
+from ._terms import Terms
 
 _STRAY = 12.0  # bits below the fit; such an entry is rounding, and says nothing about units
 _MOST_STEPS, _NEAR_ENOUGH = 50, 0.6  # Scales are only wanted within a factor of two.
 _RIDGE = 1e-9  # It settles the scales that no entry determines.
 _SMALL_STATE = 1e-4  # A diagonal entry below this share of the largest is measured by that share.
+ROUNDING = 1e-14  # in an eigenvalue of a matrix with a unit diagonal
 TINY = 1e-280  # a size for what is zero, of which a tolerance can still be taken
 
 
@@ -67,6 +68,18 @@ def _fitted_scale(coupling: Array) -> tuple[Array, float]:
         present &= misfit > min(-_STRAY, worst / 2)
 
 
+def balanced(loop: Terms) -> tuple[Terms, Array]:
+    """Return a closed loop in balanced units, and their scale."""
+    scale = balancing_scale(state_coupling(loop))
+    return loop.rescaled(scale), scale
+
+
+def fastest_rate(loop: Terms) -> float:
+    """Return a bound on the rates of a closed loop, which is fair if that is balanced."""
+    noise = np.square(np.abs(loop.noise).sum(axis=-1).max(axis=-1)).sum(axis=-1)
+    return float(np.max(np.abs(loop.drift).sum(axis=-1).max(axis=-1) + noise))
+
+
 def state_coupling(terms: Terms) -> Array:
     """Return how fast each state moves each other one, at most, over any leading axes."""
     size = terms.drift.shape[-2]
@@ -98,3 +111,29 @@ def diagonal_sizes(X: Array, scale: Array, least: Array | float = 0.0) -> Array:
     """Return the diagonal of X >= 0, raised where it is negligible in the balanced X * scale^2."""
     largest = (X * scale * scale[:, None]).max(axis=(-2, -1))[..., None]
     return np.maximum(X.diagonal(0, -2, -1), _SMALL_STATE * largest / scale**2 + least + TINY)
+
+
+def relative_change(change: Array, X: Array, least: float = 0.0) -> float:
+    """Return the largest change in a balanced X, relative to the diagonal in its row and column."""
+    root = np.sqrt(diagonal_sizes(np.abs(X), np.ones(1), least))
+    return float(np.abs(change / (root[..., None] * root[..., None, :])).max())
+
+
+def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
+    """Return symmetric matrices scaled to a unit diagonal, and the roots of their diagonals."""
+    scale = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)) + TINY)
+    with np.errstate(over="ignore"):
+        return (matrices / (scale[..., None] * scale[..., None, :])).clip(-2, 2), scale
+
+
+def least_eigenvalue(matrices: Array) -> float:
+    """Return the least eigenvalue of any of the matrices, in units where its diagonal is one."""
+    return float(np.linalg.eigvalsh(unit_diagonal(matrices)[0]).min())
+
+
+def is_semidefinite(matrices: Array) -> bool:
+    return not matrices.any() or least_eigenvalue(matrices) >= -10 * ROUNDING * matrices.shape[-1]
+
+
+def is_definite(matrices: Array) -> bool:
+    return least_eigenvalue(matrices) > ROUNDING

@@ -1,0 +1,237 @@
+"""Output feedback over a finite horizon: backward for K and forward for L, until neither moves."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._base import Array, Span, require_memory
+from ..._engine import STAGES, Resolvent, Step, interpolate
+from .._model import (
+    EVEN_TIMES,
+    TINY,
+    IllPosedError,
+    Terms,
+    UndecidedError,
+    diagonal_sizes,
+    is_definite,
+    resolve_times,
+    riccati_scale,
+    sample_count,
+    symmetric,
+)
+from .._riccati import (
+    OVERFLOW,
+    RESOLUTION,
+    SPLINE_ACCURACY,
+    MomentResolvent,
+    Singularity,
+    collocate,
+    pack,
+    unpack,
+)
+from ._coupled import (
+    anderson_weights,
+    filter_terms,
+    only_multiplying,
+    regulator_terms,
+    side,
+    side_change,
+)
+from ._estimator import Observed
+
+# K or L' over an array of times.
+Gains: TypeAlias = Callable[[Array], Array]
+
+_MOST_SWEEPS = 100
+_TOLERANCE = 1e-9  # of an integrator's step
+_CONVERGED = {True: 1e-11, False: 1e-7}  # the change in a sweep: of a recursion, and of an ODE
+_USELESS = 1e-3
+
+
+def solve_by_sweeps(
+    observed: Observed, span: Span, mean: Array, covariance: Array
+) -> tuple[Array, Array, Array, float]:
+    """Return times, K and L at them, and the relative change that the last sweep made."""
+    dt, n = observed.dynamics.dt, len(mean)
+    count = sample_count(span, dt) + 1 if dt else EVEN_TIMES
+    width = n * (observed.dynamics.m + observed.measurement.p)
+    require_memory(
+        8.0 * 32 * count * width,
+        f"The gains at {count:,} samples",
+        "Shorten t_span, or leave it out.",
+    )
+    times, final = np.linspace(*span, count), observed.problem.terminal(span[1])[:n, :n]
+    backward = _Side(observed, span, np.array([final, 0 * final]), is_filter=False)
+    forward = _Side(observed, span, np.array([covariance, np.outer(mean, mean)]), is_filter=True)
+
+    # The first gain is that of a controller that sees the state.
+    K, change, guess = backward.sweep(None), 0.0, None
+    images: list[Gains] = []
+    residuals: list[Array] = []
+    L = forward.sweep(K if backward.is_coupled else None)
+    for _ in range(_MOST_SWEEPS * backward.is_coupled):
+        guess = guess or L
+        L = forward.sweep(K := backward.sweep(guess))
+        table = L(times) * forward.scale
+        sizes = np.abs(table).max(axis=(0, 2))[:, None] + TINY
+        residual = table - guess(times) * forward.scale
+        earlier, change = change, float(np.abs(residual / sizes).max())
+        if change < _CONVERGED[bool(dt)]:
+            break
+        if change > earlier:
+            images, residuals = [], []
+        images.append(L)
+        residuals.append(residual)
+        weights = anderson_weights([(each / sizes).ravel() for each in residuals])
+        images, residuals = images[-len(weights) :], residuals[-len(weights) :]
+        guess = _combined(weights, list(images))
+    if not change < _USELESS:
+        raise UndecidedError(
+            f"Could not decide on the best controller: after {_MOST_SWEEPS} sweeps the gains still "
+            f"change by {change:.1g}. Shorten t_span, or reduce the noise."
+        )
+    if not dt:
+        times = np.union1d(
+            *(
+                resolve_times(each.scaled(gains), span, SPLINE_ACCURACY)
+                for each, gains in ((backward, K), (forward, L))
+            )
+        )
+    return times, K(times), L(times).mT, change
+
+
+def _combined(weights: Array, gains: list[Gains]) -> Gains:
+    return lambda times: np.tensordot(weights, [each(times) for each in gains], 1)
+
+
+class _Side:
+    """The regulator, from the end back, or the filter. As an ODE, its rows hold (P, Ph)."""
+
+    stages, shortest, varies = STAGES, RESOLUTION, True
+
+    def __init__(self, observed: Observed, span: Span, start: Array, *, is_filter: bool) -> None:
+        self.observed, self.span, self.start, self.is_filter = observed, span, start, is_filter
+        self._fixed: tuple[Terms, Terms] | None = None
+        self._other: Gains | None = None
+        own, _ = self._terms(
+            np.linspace(*span, 9) if not observed.dynamics.dt else np.array(span[:1])
+        )
+        self.is_coupled = (
+            bool(own.noise.size)
+            or any(c.function for row in observed.dynamics.rows[1:] for c in row[:2])
+            or any(c.function for c in observed.measurement.E)
+        )
+        self.scale = riccati_scale(own, np.abs(start[0]) / (1 if own.dt else span[1] - span[0]))
+        if all(c.function is None for c in observed.coefficients):
+            self._fixed = self._terms(np.array(span[:1]))
+
+    def scaled(self, gains: Gains) -> Gains:
+        return lambda times: gains(times) * self.scale
+
+    def sweep(self, other: Gains | None) -> Gains:
+        """Return this side's gains, given the other's; without them, Ph is left at zero."""
+        self._other = other
+        with np.errstate(all="ignore"):
+            return self._recursion() if self.observed.dynamics.dt else self._integral()
+
+    def _terms(self, times: Array) -> tuple[Terms, Terms]:
+        if self._fixed:
+            return self._fixed
+        affine = self.observed.problem.over(times)
+        both = only_multiplying(
+            regulator_terms(affine), filter_terms(affine, self.observed.readings(times))
+        )
+        return (both[1], both[0]) if self.is_filter else both
+
+    def _at(self, times: Array) -> tuple[Terms, Terms, Array]:
+        own, other = self._terms(times)
+        if self._other is not None:
+            return own, other, self._other(times)
+        return own, other, np.zeros((len(times), other.drift.shape[-1] - own.size, own.size))
+
+    def _change(self, given: tuple[Terms, Terms, Array], pair: Array) -> tuple[Array, Array]:
+        change, gain = side_change(*given, pair * self._kept)
+        return change * self._kept, gain
+
+    @property
+    def _kept(self) -> Array:
+        return np.array([1, self._other is not None])[:, None, None]
+
+    def _require_convex(self, t: float, given: tuple[Terms, Terms, Array], pair: Array) -> None:
+        n = given[0].size
+        if not self.is_filter and not is_definite(side(*given, *pair)[0][..., n:, n:]):
+            raise IllPosedError(
+                f"The cost is not convex in u at t = {t:.6g}, so it has no unique minimum. "
+                "Increase R.",
+                t,
+            )
+
+    def _breakdown(self, t: float) -> UndecidedError:
+        return UndecidedError(
+            "Could not decide on a controller: the "
+            f"{'filter' if self.is_filter else 'regulator'}'s "
+            f"equations grow without bound at t = {t:.6g}. Shorten t_span, or change the weights."
+        )
+
+    def _recursion(self) -> Gains:
+        dt = self.observed.dynamics.dt
+        count, pair = sample_count(self.span, dt), self.start
+        times = np.linspace(*self.span, count + 1)
+        own = self._terms(times[:1])[0]
+        # The gains at the last sample act on nothing.
+        table = np.zeros((count + 1, own.drift.shape[-1] - own.size, own.size))
+        for k in range(count) if self.is_filter else range(count - 1, -1, -1):
+            self._require_convex(times[k], given := self._at(times[k : k + 1]), pair)
+            (pair,), (table[k],) = self._change(given, pair[None])
+            if not np.abs(pair := symmetric(pair)).max() < OVERFLOW:
+                raise self._breakdown(times[k])
+        return lambda times: table[np.rint((times - self.span[0]) / dt).astype(int)]
+
+    def _integral(self) -> Gains:
+        steps: list[Step] = []
+        ends = self._time(np.zeros(1))
+        self._require_convex(ends[0], self._at(ends), self.start)
+        try:
+            for step in collocate(self, pack(self.start).ravel(), _TOLERANCE):
+                times, pairs = self._time(step.times), self._pairs(step.rows)
+                gains = self._change(self._at(times), pairs)[1]
+                self._require_convex(times[-1], self._at(ends := times[-1:]), pairs[-1])
+                steps.append(step._replace(rows=gains.reshape(len(times), -1)))
+        except Singularity:
+            raise self._breakdown(ends[0]) from None
+        origin, shape = self.span[not self.is_filter], gains.shape[1:]
+        return lambda times: interpolate(steps, np.abs(times - origin)).reshape(-1, *shape)
+
+    def _time(self, elapsed: Array) -> Array:
+        return np.clip(
+            self.span[0] + elapsed if self.is_filter else self.span[1] - elapsed, *self.span
+        )
+
+    def _pairs(self, rows: Array) -> Array:
+        return unpack(rows.reshape(len(rows), 2, -1), self.start.shape[-1])
+
+    def field(self, elapsed: Array) -> Callable[[Array], Array]:
+        given = self._at(self._time(elapsed))
+        return lambda rows: pack(self._change(given, self._pairs(rows))[0]).reshape(rows.shape)
+
+    def linearised(self, elapsed: float, unknowns: Array) -> Resolvent:
+        """Each of P and Ph follows its own closed loop; their coupling is left to the iteration."""
+        given = self._at(self._time(np.array([elapsed])))
+        _, gain, drift = side(*given, *self._pairs(unknowns[None])[0])
+        steered = Terms(*(part[0] for part in given[0].closed(gain)[:3]))
+        loops = steered, Terms(drift[0] * self._kept[1], steered.noise[:0], steered.weight)
+        resolvents = [MomentResolvent(loop, self.scale) for loop in loops]
+
+        def resolvent(shifts: Array) -> Callable[[Array], Array]:
+            first, second = (each(shifts) for each in resolvents)
+            half = len(unknowns) // 2
+            return lambda right: np.hstack([first(right[:, :half]), second(right[:, half:])])
+
+        return resolvent
+
+    def sizes(self, rows: Array) -> Array:
+        """Ph enters beside P, so it needs no more digits than their sum has."""
+        P, Ph = self._pairs(np.abs(rows).max(axis=0)[None])[0]
+        roots = np.sqrt([diagonal_sizes(X, self.scale) for X in (P, P + Ph)])
+        return pack(roots[:, None] * roots[..., None]).ravel()

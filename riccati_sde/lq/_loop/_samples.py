@@ -1,0 +1,164 @@
+"""A discrete loop on random paths. Its w_i are the increments of W over sqrt(dt)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._base import Array, Starts, as_word
+from ..._engine import (
+    BLOCK_OPERATIONS_PER_SECOND,
+    Batch,
+    Model,
+    Outcome,
+    Plan,
+    RunOptions,
+    Stepper,
+    columns_in_blocks,
+    empty_snapshots,
+    matrices_by_path,
+    run,
+    segment_length,
+)
+from ..._report import Variables, path_variables
+from ...kernels import empty_blocks, take_samples
+from ...noise import NoiseGrid, Request, as_save_times
+from ...schemes import Analysis
+from .._model import Regimes, quadratic, sample_count, sample_numbers
+from ._loop import Loop
+
+_SCHEME = Analysis("additive", "recursion", 0.5, "The plant is discrete, so its steps are exact.")
+
+
+def run_samples(loop: Loop, starts: Starts, options: RunOptions) -> tuple[Outcome, Variables]:
+    """Return the engine's outcome, and x, u and whatever else the result holds."""
+    span, dt, regimes, n = loop.span, loop.dynamics.dt, loop.dynamics.regimes, loop.problem.n
+    count = sample_count(span, dt)
+    is_own = options.tol is None and options.order is None and options.method == "auto"
+    if not is_own or not np.array_equal(count if options.steps is None else options.steps, count):
+        raise ValueError(
+            f"A discrete plant takes exactly its {count} samples of dt = {dt:g}, so leave out "
+            "steps, tol, method and order."
+        )
+    has_jitter = loop.jitter(span[0], regimes) is not None
+    shown: slice | Array = slice(None)
+    save = options.save
+    if not isinstance(save, str):
+        # The cost is read at the end, and the noise in u from the next sample.
+        asked = sample_numbers(times := as_save_times(save), span, dt, "save")
+        if asked[0] < 0 or asked[-1] > count or (np.diff(asked) <= 0).any():
+            raise ValueError(f"save must be increasing times within t_span = {span}, got {times}.")
+        needed = np.unique([*asked, *np.minimum(asked + has_jitter, count), count])
+        save, shown = span[0] + (span[1] - span[0]) * needed / count, np.searchsorted(needed, asked)
+    else:
+        save = as_word(save, "save", ("all", "end"))
+
+    first = loop.factor.start if isinstance(loop.factor, Regimes) else 0
+    values = np.pad(starts.values, [(0, 0), (0, 2), (0, 0)])
+    values[:, n] = first
+    noises = loop.dynamics.noises + (regimes is not None)
+    model = _Samples(
+        replace(starts, values=values, given_shape=(n + 2,)), span, noises, _SCHEME, loop
+    )
+    outcome = run(model, replace(options, steps=count, save=save))
+
+    state, W, times = outcome.arrays["values"], outcome.arrays["W"], outcome.times
+    z, y = np.concatenate([state[..., :n], np.ones_like(state[..., :1])], axis=-1), state[..., n]
+    gains = loop.gains(times, regimes).reshape(len(times), -1, loop.problem.m, n + 1)
+    final = loop.problem.terminal(span[1], regimes).reshape(-1, n + 1, n + 1)
+    u, cost = np.zeros(()), state[:, -1, n + 1]
+    if has_jitter:
+        w = (np.diff(W, axis=1, append=W[:, -1:]) / np.sqrt(dt))[..., : loop.dynamics.noises]
+        jitter = np.array([loop.jitter(t, regimes) for t in times.tolist()])
+        jitter = jitter.reshape(len(times), len(final), -1, *gains.shape[-2:])
+    with np.errstate(all="ignore"):
+        for regime, weight in enumerate(final):
+            here = -np.einsum("tis,pts->pti", gains[:, regime], z)
+            if has_jitter:
+                here = here - np.einsum("tkis,pts,ptk->pti", jitter[:, regime], z, w)
+            u = np.where((y == regime)[..., None], here, u) if regime else here
+            cost = cost + np.where(y[:, -1] == regime, quadratic(weight, z[:, -1]), 0)
+    arrays = {"values": state[:, shown, :n], "W": W[:, shown], "failed": outcome.arrays["failed"]}
+    outcome = replace(outcome, arrays=arrays, times=times[shown])
+    del outcome.attrs["order"]
+    variables = path_variables(outcome, "x") | {"u": (("path", "time", "input"), u[:, shown])}
+    if regimes is not None:
+        variables["y"] = ("path", "time"), y[:, shown]
+    if loop.problem.has_cost:
+        variables["cost"] = ("path",), cost
+    return outcome, variables
+
+
+@dataclass(frozen=True)
+class _Samples(Model):
+    loop: Loop
+
+    def stepper(self, grid: NoiseGrid) -> Stepper:
+        return _SampleStepper(self.loop, grid)
+
+
+class _SampleStepper(Stepper):
+    """The state is (x, regime, cost)."""
+
+    is_complex = False
+
+    def __init__(self, loop: Loop, grid: NoiseGrid) -> None:
+        self.loop, self.grid, problem = loop, grid, loop.problem
+        entries = loop.dynamics.regime_count * (2 + grid.noises) * (problem.size + problem.m) ** 2
+        self.segment = segment_length(grid, loop.varies, entries)
+
+    def plan(self, first: int, last: int) -> Plan:
+        return _SamplePlan(self.loop, self.grid, first, last if self.loop.varies else first + 1)
+
+    def start(self, values: Array, blocks: int) -> Array:
+        return columns_in_blocks(values, blocks)
+
+    def read(self, snapshots: Array) -> Array:
+        return matrices_by_path(snapshots)
+
+
+class _SamplePlan(Plan):
+    def __init__(self, loop: Loop, grid: NoiseGrid, first: int, last: int) -> None:
+        problem, regimes, chain = loop.problem, loop.dynamics.regimes, loop.dynamics.chain
+        times, n, m = grid.times(np.arange(first, last)), problem.n, problem.m
+        terms, gains = problem.over(times, regimes), loop.gains(times, regimes)[..., None, :, :]
+        if loop.jitter(times[0], regimes) is not None:
+            jitter = np.array([loop.jitter(t, regimes) for t in times.tolist()])
+            gains = np.concatenate([gains, jitter], axis=-3)
+        rows = np.concatenate([terms.drift[..., None, :n, :], terms.noise[..., :n, :]], axis=-3)
+        weight = np.triu(terms.weight) + np.triu(terms.weight, 1)
+
+        # Each table is over (second factor, sum, first factor), as the kernel lays them out.
+        moved = n + 1 + m
+        noises = np.append(n, moved + n + 1 + np.arange(grid.noises))
+        tables = [(-gains, noises, n + 1), (rows, noises, moved)]
+        tables.append((weight[..., None, :], np.arange(moved), moved + n))
+        program, factors = [], []
+        for table, second, sums in tables:
+            table = table.reshape(len(times), loop.dynamics.regime_count, *table.shape[-3:])
+            # In this order, neighbouring terms go to different sums, and need not wait.
+            k, a, i = np.nonzero(table.any(axis=(0, 1)).mT)
+            program.append(np.column_stack([sums + i, a, second[k]]))
+            factors.append(table[..., k, i, a])
+        self._program = np.concatenate(program).astype(np.int64)
+        self._factors = np.ascontiguousarray(
+            np.concatenate(factors, axis=-1).reshape(len(times), -1)
+        )
+        self._thresholds = np.zeros((1, 1))
+        if chain is not None:
+            beyond = chain[:, ::-1].cumsum(axis=1)[:, ::-1]  # exactly zero where nothing follows
+            self._thresholds = -ndtri(np.roll(beyond / beyond[:, :1], -1, axis=1))
+        self._inputs, self._work = m, moved + 2 * n + 3 + grid.noises
+        self._scale = loop.dynamics.dt**-0.5
+        self.first, self.request = first, Request(grid.noises, (), _SCHEME.order)
+        self.seconds = (3 * self._factors.shape[1] + 4 * self._work) / BLOCK_OPERATIONS_PER_SECOND
+
+    def advance(
+        self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array
+    ) -> Array:
+        snapshots, work = empty_snapshots(batch.state, slots), empty_blocks(self._work)
+        take_samples(
+            self._program, self.rows(self._factors, steps), self._thresholds, self._inputs,
+            self._scale, integrals, batch.state, slots, snapshots, work, stop,
+        )  # fmt: skip
+        return snapshots

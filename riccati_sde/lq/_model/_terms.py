@@ -1,0 +1,133 @@
+"""A plant and its cost as three arrays, and the map on second moments that they define.
+
+`moment_map` says what becomes of a quadratic form under the plant, in either time base and with
+or without regimes. Under the terms' adjoint it says what becomes of E zz'. Riccati equations,
+gains, rates, margins and moments are all written on it. Leading axes are batch axes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base import Array
+
+
+class Terms(NamedTuple):
+    """dz = drift (z, u) dt + sum_i noise_i (z, u) dW_i, at a cost rate (z, u)' weight (z, u).
+
+    If `dt` is not zero, the right side is the next z. With a `chain`, the generator or the
+    transition matrix, the last leading axis is the regime. `disturbance` is the covariance of
+    further noise, and needs z to end in the constant 1.
+    """
+
+    drift: Array
+    noise: Array
+    weight: Array
+    chain: Array | None = None
+    dt: float = 0.0
+    disturbance: Array | None = None
+    is_adjoint: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.drift.shape[-2]
+
+    @property
+    def neutral(self) -> float:
+        """The eigenvalue of `moment_map` at which a moment neither grows nor decays."""
+        return 1.0 if self.dt else 0.0
+
+    def closed(self, gain: Array) -> "Terms":
+        """Return the terms that act on z alone when u = -gain z."""
+        loop = closing(gain)
+        weight = symmetric(loop.mT @ self.weight @ loop)
+        return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], weight, *self[3:])
+
+    def rescaled(self, scale: Array) -> "Terms":
+        """Return the terms for the state z / scale."""
+        both = np.ones(self.drift.shape[-1])
+        both[: len(scale)] = scale
+        change, weight = both / scale[:, None], self.weight * (both * both[:, None])
+        spread = None if self.disturbance is None else self.disturbance / np.outer(scale, scale)
+        return Terms(self.drift * change, self.noise * change, weight, *self[3:5], spread, self[6])
+
+    def discounted(self, discount: float) -> "Terms":
+        """Return the terms for (z, u) exp(-discount t / 2)."""
+        if not self.dt:
+            return self._replace(drift=self.drift - discount / 2 * np.eye(*self.drift.shape[-2:]))
+        factor = np.exp(-discount * self.dt / 2)
+        return self._replace(drift=factor * self.drift, noise=factor * self.noise)
+
+    def adjoint(self) -> "Terms":
+        """Return the closed loop whose map takes E zz' forward, where this one takes costs back."""
+        chain = None if self.chain is None else self.chain.T
+        return Terms(self.drift.mT, self.noise.mT, self.weight, chain, self.dt, None, not self[6])
+
+    def among(self, states: Array | slice) -> "Terms":
+        """Return what some states of a closed loop do to each other."""
+        drift, noise, weight = (part[..., states, :][..., states] for part in self[:3])
+        noise = noise[..., _present(noise), :, :]
+        return Terms(drift, noise, weight, self.chain, self.dt, None, self.is_adjoint)
+
+    def compact(self) -> "Terms":
+        """Return a closed loop on (x, 1) whose purely additive noises are in its disturbance."""
+        multiplies = _present(self.noise[..., :-1])
+        kicks = self.noise[..., -1][..., ~multiplies, :]
+        spread = kicks.mT @ kicks + (0 if self.disturbance is None else self.disturbance)
+        return self._replace(noise=self.noise[..., multiplies, :, :], disturbance=spread)
+
+
+def moment_map(terms: Terms, P: Array) -> Array:
+    """Return the drift of z'Pz, or its next mean, as a form in (z, u); in z for a closed loop."""
+    if terms.dt:
+        # The regime is seen, the input is chosen, and only then does the chain move.
+        P = P if terms.is_adjoint else mixed(terms.chain, P)
+        form = noise_map(terms.noise, P) + terms.drift.mT @ (P @ terms.drift)
+        return mixed(terms.chain, form) if terms.is_adjoint else form
+    size, form, half = terms.size, noise_map(terms.noise, P), P @ terms.drift
+    if terms.chain is not None:
+        half[..., :size] += mixed(terms.chain / 2, P)
+    form[..., :size, :] += half
+    form[..., :, :size] += half.mT
+    return form
+
+
+def noise_map(noise: Array, P: Array) -> Array:
+    """Return sum_i noise_i' P noise_i."""
+    *batch, count, size, both = noise.shape
+    kicks = P[..., None, :, :] @ noise
+    kicks = kicks.reshape(*kicks.shape[:-3], count * size, both)
+    return noise.reshape(*batch, count * size, both).mT @ kicks
+
+
+def mixed(chain: Array | None, P: Array) -> Array:
+    """Return sum_j chain[i, j] P_j."""
+    return P if chain is None else (chain @ P.reshape(*P.shape[:-2], -1)).reshape(*P.shape)
+
+
+def closing(gain: Array) -> Array:
+    """Return the matrix that takes z to (z, u)."""
+    *batch, inputs, size = gain.shape
+    loop = np.empty((*batch, size + inputs, size))
+    loop[..., :size, :], loop[..., size:, :] = np.eye(size), -gain
+    return loop
+
+
+def stacked(terms: Sequence[Terms]) -> Terms:
+    """Join terms along a new first axis."""
+    drift, noise, weight = (np.array([each[k] for each in terms]) for k in range(3))
+    spread = None if terms[0].disturbance is None else np.array([t.disturbance for t in terms])
+    return Terms(drift, noise, weight, *terms[0][3:5], spread)
+
+
+def quadratic(weight: Array, vectors: Array) -> Array:
+    return np.einsum("...a,...ab,...b->...", vectors, weight, vectors)
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.mT) / 2
+
+
+def _present(noise: Array) -> Array:
+    return np.asarray(noise.any(axis=(*range(noise.ndim - 3), -2, -1)))

@@ -1,0 +1,152 @@
+"""The dominant eigenvalue of a closed loop's moment map, and the noise that it can stand.
+
+The map keeps semidefinite matrices so, and by Perron's theorem that eigenvalue is real.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..._base import Array
+from .._model import ROUNDING, Terms, balanced, fastest_rate, moment_map, reachable, state_coupling
+from ._exact import EXACT_UNKNOWNS, exact_growth
+from ._map import map_matrix, pack
+from ._operator import DENSE_UNKNOWNS, MomentOperator
+
+_SWITCHING_UNKNOWNS = 900  # Fast switching defeats the search, so regimes keep to eig for longer.
+_BASIS, _RESTARTS, _SETTLED = 40, 8, 1e-11  # of Arnoldi's method
+_NEARLY_SETTLED = 1e-9  # After the last restart, a larger residual gives NaN.
+_LEAST_GAP = 1e-15  # of the fastest rate; noise that adds less to the growth is lost in rounding
+_SCATTER = 5  # Two roundings may happen to differ so many times less than they err.
+_STIFF = 1e-2
+_NEGLIGIBLE = 1e-7
+_STRIDE = 5.0  # in the logarithm of the gap, while a bracket is sought
+
+
+def parts(loop: Terms) -> Iterator[Terms]:
+    """Yield, balanced, each group of states that all move each other. One has the loop's growth."""
+    routes = reachable(state_coupling(loop))
+    first = (routes & routes.T).argmax(axis=1)
+    for state in np.unique(first):
+        yield balanced(loop.among(np.flatnonzero(first == state)))[0]
+
+
+def growth(part: Terms) -> float:
+    """Return the dominant eigenvalue, with an error in proportion to the fastest mode."""
+    operator = MomentOperator(part)
+    if not operator.is_coupled:
+        return operator.quiet_growth
+    most = DENSE_UNKNOWNS if part.chain is None else _SWITCHING_UNKNOWNS
+    if operator.unknowns <= most:
+        return float(np.linalg.eigvals(map_matrix(part)).real.max())
+
+    # At the eigenvalue, the coupling returns just what the quiet map loses.
+    low, vector = operator.quiet_growth, _identity(operator)
+
+    @cache
+    def log_return(log_gap: float) -> float:
+        nonlocal vector
+        quiet = operator.quiet_solver(low + np.exp(log_gap))
+        radius, vector = _perron(operator, lambda X: quiet(operator.coupling(X)), vector)
+        return float(np.log(radius)) if radius else -np.inf
+
+    pace = fastest_rate(part) + (0 if part.chain is None else np.abs(part.chain).max())
+    upper = np.log(pace := pace**2 if part.dt else pace)
+    while log_return(upper) > 0:
+        upper += _STRIDE
+    while log_return(lower := upper - _STRIDE) <= 0:
+        if (upper := lower) < np.log(_LEAST_GAP * pace):
+            return low
+    try:
+        return low + np.exp(brentq(log_return, lower, upper, xtol=_SETTLED / 10))
+    except ValueError:  # It met a NaN.
+        return np.nan
+
+
+def checked_growth(part: Terms) -> tuple[float, float]:
+    """Return the dominant eigenvalue and its error, which is zero if it is negligible.
+
+    The error shows when the loop is rounded differently. Dearer methods follow while it is large.
+    """
+    found, other, neutral = [], rounded_anew(part), part.neutral
+    for method in (growth, _slow_decay):
+        value = method(part)
+        error = _SCATTER * abs(value - method(other)) if np.isfinite(value) else np.inf
+        if error <= _NEGLIGIBLE * min(abs(value - neutral), abs(value)) and value != neutral:
+            return float(value), 0.0
+        found.append((float(np.nan_to_num(error, nan=np.inf)), float(value)))
+    error, value = min(found)
+    rounding = ROUNDING * fastest_rate(part) ** (2 if part.dt else 1)
+    is_small = MomentOperator(part).unknowns <= EXACT_UNKNOWNS
+    if is_small and not np.isfinite(error):
+        value, error = neutral, rounding / ROUNDING
+    if abs(value - neutral) + error <= rounding:
+        if not is_small or not rounding:
+            # Where the poles have one scale, that is the edge. A stiff loop may have a slower one.
+            poles = np.abs(np.linalg.eigvals(part.drift))
+            return neutral, rounding * bool(np.median(poles) < _STIFF * poles.max())
+        value, again = (exact_growth(each, neutral, rounding) for each in (part, other))
+        return value if abs(value - again) < abs(value - neutral) / _SCATTER else neutral, 0.0
+    return (exact_growth(part, value, error + rounding), 0.0) if is_small else (value, error)
+
+
+def _slow_decay(part: Terms) -> float:
+    """Return the eigenvalue of a stable loop from the inverse map, in which slow modes rule."""
+    operator = MomentOperator(part, prefers_dense=True)
+    if not operator.is_stable():
+        return np.nan
+    return part.neutral - 1 / _perron(operator, operator.solve, _identity(operator))[0]
+
+
+def rounded_anew(part: Terms) -> Terms:
+    """Return the same loop in other units and in another order, so that nothing rounds alike."""
+    scale = 1 + np.sin(1.0 + np.arange(part.size)) / 3
+    return part.rescaled(scale).among(np.arange(part.size)[::-1])
+
+
+def noise_return(part: Terms) -> float:
+    """Return the share of a second moment that the noise gives back while the loop takes it all.
+
+    The loop must be stable without its noise. With it, it is stable if this is below one.
+    """
+    quiet = MomentOperator(part._replace(noise=part.noise[..., :0, :, :]))
+    noisy = part._replace(drift=0 * part.drift, chain=part.chain if part.dt else None)
+    return _perron(quiet, lambda X: quiet.solve(moment_map(noisy, X)), _identity(quiet))[0]
+
+
+def _identity(operator: MomentOperator) -> Array:
+    return pack(np.broadcast_to(np.eye(operator.loop.size), operator.shape)).ravel()
+
+
+def _perron(
+    operator: MomentOperator, positive: Callable[[Array], Array], start: Array
+) -> tuple[float, Array]:
+    """Return the spectral radius of a positive map and its eigenvector, by Arnoldi's method.
+
+    ARPACK would fill its whole basis first, where a map of low rank needs a few vectors.
+    """
+    most = min(_BASIS, len(start))
+    # Some of I, so that a start from another map cannot miss the eigenvector.
+    start = start / np.linalg.norm(start) + np.sqrt(_SETTLED) * _identity(operator)
+    for _ in range(_RESTARTS):
+        basis, hessenberg = np.empty((most + 1, len(start))), np.zeros((most + 1, most))
+        basis[0] = start / np.linalg.norm(start)
+        for k in range(1, most + 1):
+            with np.errstate(all="ignore"):
+                image = pack(positive(operator.unpacked(basis[k - 1]))).ravel()
+                if not np.isfinite(image @ image):
+                    return np.inf, start
+            for _ in range(2):
+                overlap = basis[:k] @ image
+                image -= overlap @ basis[:k]
+                hessenberg[:k, k - 1] += overlap
+            hessenberg[k, k - 1] = rest = np.linalg.norm(image)
+            values, vectors = np.linalg.eig(hessenberg[:k, :k])
+            radius, mix = values.real.max(), vectors[:, values.real.argmax()]
+            start = mix.real @ basis[:k] * np.sign(mix.real[0] or 1)
+            if rest * abs(mix[-1]) <= _SETTLED * abs(radius) or k == len(start):
+                return max(float(radius), 0.0), start
+            basis[k] = image / rest
+    return float(radius) if rest * abs(mix[-1]) < _NEARLY_SETTLED * radius else np.nan, start
