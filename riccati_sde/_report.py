@@ -31,6 +31,10 @@ _WORDING = {
         "With {steps} steps, x at the end meets tol but the {name} may not. Pass more steps in "
         "place of tol, and double them to see the error."
     ),
+    "rough in factor": (
+        "A coefficient is too rough in the factor to be tabulated to six digits, so its finest "
+        "features are smoothed."
+    ),
     "poles": (
         "{count} of {paths} paths passed through a pole (see `poles` and `first_pole`), so "
         "describe u by quantiles: its mean need not exist."

@@ -63,7 +63,7 @@ class QuadraticCost(Observer):
         running = self.running.value
         if self.running.function:
             running = self.running.over(grid.times(np.arange(first, last + 1)))
-        forms, terminal = _triangular(running), _triangular(self.terminal)
+        forms, terminal = triangular(running), triangular(self.terminal)
         size = len(self.terminal) - 1
 
         def add(states: Array, node: int, total: Array) -> None:
@@ -92,6 +92,6 @@ def _quadrature_weights(grid: NoiseGrid, nodes: Array) -> Array:
     return weights * grid.lengths(0, 1)
 
 
-def _triangular(forms: Array) -> Array:
+def triangular(forms: Array) -> Array:
     upper = np.triu(forms) + np.triu(np.swapaxes(forms, -1, -2), 1)
     return np.ascontiguousarray(upper, float).reshape(-1, upper.shape[-1] ** 2)

@@ -2,22 +2,26 @@
 
 from . import _runge_kutta as runge_kutta
 from . import _series as series
+from . import modulated
 from ._assembly import GROUP, Basis
 from ._blocks import LANES, empty_blocks, from_blocks, to_blocks
 from ._compile import inlined, kernel
-from ._dense import TILE, Dense, dense_shape
 from ._frames import divide_all
 from ._lanes import PART
 from ._running import add_increments, add_quadratic
 from ._samples import take_samples
-from ._small import MAX_DEGREE, UNROLLED_SIZES
 from ._weights import Polynomials, tabulate
+from .exponential import MAX_DEGREE, TILE, UNROLLED_SIZES, Dense, dense_shape
 from .noise import (
     DEEPEST_LEVEL,
     LEAVES_AT_ONCE,
+    Chain,
+    Clocks,
     Tree,
     bridge,
     brownian_integrals,
+    draw_switches,
     observed_integrals,
+    tree_values,
     uneven_integrals,
 )

@@ -12,21 +12,27 @@ _SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True}
+# Without allocation there is no need for reference counts, which threads would fight over.
+_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
-def kernel(function: Callable[..., object]) -> Any:
+def kernel(function: Callable[..., object], allocates: bool = True) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_DIGEST}"
-    options = {**_OPTIONS, "nogil": True}
+    options = {**_OPTIONS, "nogil": True, "_nrt": allocates}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
         return njit(**options)(function)
 
 
+def lean_kernel(function: Callable[..., object]) -> Any:
+    """Compile a `kernel` that allocates nothing. It is quicker to compile, and to run."""
+    return kernel(function, allocates=False)
+
+
 def routine(function: Callable[..., object]) -> Any:
-    """Compile a function that only kernels call."""
+    """Compile a function that only kernels call. It must not allocate."""
     return njit(**_INTERNAL)(function)
 
 

@@ -1,7 +1,7 @@
 """Frames (U; V) of a Riccati solution u = U V^-1: p rows, of which the last `cols` are V."""
 
 from .._base import Array
-from ._compile import inlined, kernel, routine
+from ._compile import inlined, lean_kernel, routine
 from ._lanes import Lanes, Pointer, lanes_of, magnitude, splat, square_root, where
 
 # A root this far beyond a sub-step's end is still reported, so that none falls between two.
@@ -53,7 +53,7 @@ def divide(p: int, cols: int, frame: Pointer) -> None:
                     other[n] -= factor * column[n]
 
 
-@kernel
+@lean_kernel
 def divide_all(frames: Array) -> None:
     """Apply `divide` to frames[block, time]."""
     blocks, times, cols, p, _ = frames.shape

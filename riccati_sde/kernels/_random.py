@@ -98,6 +98,12 @@ def _logarithm(x: Lanes) -> Lanes:
 
 
 @inlined
+def uniform(words: Lanes) -> Lanes:
+    """Turn random words into numbers strictly between 0 and 1."""
+    return reinterpret((words >> 12) | _ONE) - (1 - 2.0**-53)
+
+
+@inlined
 def box_muller(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
     """Turn two random words into two independent standard normal numbers."""
     radius = square_root(-2.0 * _logarithm(2.0 - reinterpret((first >> 12) | _ONE)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
-from ._compile import inlined, kernel, routine
+from ._compile import inlined, lean_kernel, routine
 from ._lanes import Lanes, Pointer, is_set, lanes_of, magnitude, scalars_of, skip, splat, where
 from ._weights import Polynomials, evaluate, row_for
 
@@ -137,7 +137,7 @@ def _spread(
         up[n], down[n] = middle + root * b[n], middle - root * b[n]
 
 
-@kernel
+@lean_kernel
 def advance(
     polynomials: Polynomials,
     fields: Fields,

@@ -6,9 +6,7 @@ from typing import NamedTuple
 from .._base import Array
 from ._assembly import Basis, assemble
 from ._blocks import LANES
-from ._compile import kernel, routine
-from ._dense import Dense, apply_dense, form_dense
-from ._exponential import Operator, apply_in_lanes, degree_for, form_in_lanes, multiply
+from ._compile import lean_kernel, routine
 from ._frames import clearance, divide, orthonormalise
 from ._lanes import (
     Pointer,
@@ -19,6 +17,16 @@ from ._lanes import (
     splat,
 )
 from ._weights import Polynomials, evaluate, row_for
+from .exponential import (
+    Dense,
+    Operator,
+    apply_dense,
+    apply_in_lanes,
+    degree_for,
+    form_dense,
+    form_in_lanes,
+    multiply,
+)
 
 LINEAR, TWO_SIDED, QUADRATIC = range(3)
 EVENT_HEADER = 4  # path, step, and the start and length of the sub-step as shares of the step
@@ -40,7 +48,7 @@ class Rule(NamedTuple):
 
 
 @routine
-def _copy_scaled(
+def copy_scaled(
     p: int, cols: int, source: Pointer, scale: Pointer, inverse: bool, target: Pointer
 ) -> None:
     for row in range(p):
@@ -55,7 +63,7 @@ def _record(source: Pointer, count: int, lane: int, event: Pointer, offset: int)
         event[offset + n] = scalars_of(source)[n * LANES + lane]
 
 
-@kernel
+@lean_kernel
 def advance(
     polynomials: Polynomials,
     basis: Basis,
@@ -88,7 +96,7 @@ def advance(
     scale, reach = scalars_of(basis.scale), scalars_of(rule.reach)
     for block in range(blocks):
         lanes = (live[0] - block * LANES, live[1] - block * LANES)
-        _copy_scaled(p, cols, lanes_of(state) + block * size, scale, True, y)
+        copy_scaled(p, cols, lanes_of(state) + block * size, scale, True, y)
         for step in range(steps):
             row = lanes_of(integrals) + (block * steps + step) * width
             evaluate(polynomials, step, row, weights)
@@ -146,8 +154,8 @@ def advance(
                 y, following = following, y
             if slots[step] >= 0:
                 target = lanes_of(snapshots) + (block * snapshots.shape[1] + slots[step]) * size
-                _copy_scaled(p, cols, y, scale, False, target)
-        _copy_scaled(p, cols, y, scale, False, lanes_of(state) + block * size)
+                copy_scaled(p, cols, y, scale, False, target)
+        copy_scaled(p, cols, y, scale, False, lanes_of(state) + block * size)
     return found
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._base import Array
-from ._compile import inlined, kernel
+from ._compile import inlined, lean_kernel
 from ._lanes import Pointer, clear, lanes_of, scalars_of, skip, splat
 
 
@@ -40,7 +40,7 @@ def evaluate(polynomials: Polynomials, step: int, integrals: Pointer, weights: P
         weights[table[4 * m]] += value
 
 
-@kernel
+@lean_kernel
 def tabulate(polynomials: Polynomials, integrals: Array, out: Array) -> None:
     """Fill out[block, step] with the weights."""
     blocks, steps, width, _ = integrals.shape

@@ -9,7 +9,7 @@ from ._grid import (
     fewest_steps_dividing,
     fewest_steps_through,
 )
-from ._integrals import H, Integral, Monomial, Request, W, area, moment, triple
+from ._integrals import LENGTH, OFFSET, H, Integral, Monomial, Request, W, area, moment, triple
 from ._observed import ObservedPath
 from ._tree import FINEST_LEVEL, TreeGrid
 

@@ -11,6 +11,7 @@ from ..kernels import LEAVES_AT_ONCE, Tree, brownian_integrals, empty_blocks
 from ._bridge import draw_moments
 from ._grid import NoiseGrid, are_equal_steps, require_divisor
 from ._integrals import Request
+from ._switches import GridOnTree
 from ._tree import TreeGrid
 
 AREAS = "sampled", "conditional"
@@ -114,6 +115,9 @@ class Brownian:
         # Otherwise the seed alone would give other paths.
         return attrs if is_own else attrs | {"brownian": repr(self)}
 
+    def _with_lean_areas(self) -> "Brownian":
+        return SharedBrownian(**vars(self), halvings=0) if type(self) is Brownian else self
+
     def _checked_halvings(self, order: float, steps: int) -> int:
         extra = self._halvings(order, steps)
         if self.steps << extra > MAX_STEPS and self.areas == "conditional":
@@ -145,7 +149,7 @@ class SharedBrownian(Brownian):
         return self.halvings
 
 
-class BrownianGrid(NoiseGrid):
+class BrownianGrid(GridOnTree):
     """`steps` steps that cover the steps from node `first` to node `last` of `source`."""
 
     def __init__(
@@ -159,6 +163,9 @@ class BrownianGrid(NoiseGrid):
         finer = replace(self._source, steps=self._source.steps * parts)
         last = self._first + self.steps * self._group
         return BrownianGrid(finer, self.span, self.steps * parts, self._first * parts, last * parts)
+
+    def _positions(self, nodes: Array) -> Array:
+        return (self._first + nodes * self._group) / 2.0**self._depth
 
     def _extra_depth(self, request: Request) -> int:
         if not len(request.pairs):  # W and H are exact on every level, so the coarsest serves.

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array, Attributes, Remark, Save, as_array, as_word
-from ..kernels import bridge
+from ..kernels import Clocks, bridge
 from ._bridge import EQUAL_LEAVES, join_moments
 from ._integrals import Request
 
@@ -65,6 +65,18 @@ class NoiseGrid(ABC):
     @cached_property
     def _leaf_grid(self) -> "NoiseGrid":
         return self.subdivided(bridge.LEAVES)
+
+    @abstractmethod
+    def clocks(self, blocks: range, steps: range) -> Clocks:
+        """Return what a Markov chain draws from over these steps, in the time since the start."""
+
+    @abstractmethod
+    def within_steps(self, paths: Array, steps: Array, shares: Array, noises: int) -> Array:
+        """Return W and its time integral over the first share of a step, over (noise, 2, entry)."""
+
+    def with_lean_areas(self) -> "NoiseGrid":
+        """Return the grid with one sampled area in a step, which serves order 1 in law."""
+        return self
 
     @abstractmethod
     def provenance(self) -> Attributes:

@@ -8,6 +8,7 @@ With J the Stratonovich iterated integrals, of which the first index is integrat
   equals L_kji.
 - ("B", n, i, ...) is the integral of B_n(1 - s) / n! b_i(s) ... over s in [0, 1], for the step's
   bridge b and the Bernoulli polynomial B_n; or rather its mean, given the leaves of the step.
+- LENGTH and OFFSET belong to a piece of a step: its length, and its middle less the step's.
 """
 
 from collections.abc import Iterable
@@ -18,6 +19,9 @@ import numpy as np
 Integral: TypeAlias = tuple[Any, ...]
 # A product of integrals, and its factor.
 Monomial: TypeAlias = tuple[tuple[Integral, ...], Any]
+
+LENGTH: Integral = ("T", 0)
+OFFSET: Integral = ("T", 1)
 
 
 def W(i: int) -> Integral:
@@ -52,6 +56,7 @@ class Request:
         pairs = sorted(name for name in areas if name[1] != name[2])
         moments = sorted((name for name in wanted if name[0] == "B"), key=lambda b: (len(b), b))
         names = [*map(W, range(noises)), *map(H, range(noises)), *pairs, *triples, *moments]
+        names += sorted(name for name in wanted if name[0] == "T")
         padded = [(*name[1:], -1, -1)[:4] for name in moments]
         self.moments = np.array(padded, np.int64).reshape(-1, 4)
         self.has_moments = bool(moments)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import log_ndtr
 
 from .._base import Array, Attributes, Matrix, as_array, by_name
-from ..kernels import LANES, empty_blocks, observed_integrals, to_blocks
+from ..kernels import LANES, Clocks, empty_blocks, observed_integrals, to_blocks
 from ._bridge import join_moments, leaf_profiles
 from ._grid import NoiseGrid, UnevenGrid, require_divisor
 from ._integrals import Request
@@ -165,6 +166,28 @@ class _ObservedGrid(UnevenGrid):
         parts = np.concatenate([rises, np.zeros_like(rises)], axis=2)
         profiles = leaf_profiles(intervals / lengths[:, None], knows_H=False)
         join_moments(request, parts, profiles, lengths, out)
+
+    def clocks(self, blocks: range, steps: range) -> Clocks:
+        """Each increment of the last noise stands for a holding time, so the past is its own."""
+        points = np.arange(self._nodes[steps.start], self._nodes[steps.stop] + 1)
+        W, times = (
+            self._W[blocks.start * LANES : blocks.stop * LANES, points, -1],
+            self._observed[points],
+        )
+        first = np.full((len(blocks) * LANES, len(points) - 1), np.inf)
+        first[: len(W)] = -log_ndtr(np.diff(W) / np.sqrt(np.diff(times)))
+        return Clocks((0, 0), times - self.span[0], first)
+
+    def within_steps(self, paths: Array, steps: Array, shares: Array, noises: int) -> Array:
+        """The mean path given the observations is the polygon through them."""
+        points = self._points(0, self.steps)[steps]
+        times, W = self._observed[points], self._W[paths[:, None], points, :noises]
+        times, W = times - times[:, :1], W - W[:, :1]
+        widths, rises = np.diff(times), np.diff(W, axis=1)
+        passed = np.clip(shares[:, None] * times[:, -1:] - times[:, :-1], 0, widths)[..., None]
+        rises *= passed / np.where(widths > 0, widths, 1)[..., None]
+        area = (passed * (W[:, :-1] + rises / 2)).sum(axis=1)
+        return np.stack([rises.sum(axis=1).T, area.T], axis=1)
 
     def provenance(self) -> Attributes:
         return {"seed": "observed", "areas": "conditional"}

@@ -10,6 +10,7 @@ from .._base import Array, Attributes
 from ..kernels import DEEPEST_LEVEL, Tree, empty_blocks, uneven_integrals
 from ._grid import UnevenGrid
 from ._integrals import Request
+from ._switches import GridOnTree
 
 if TYPE_CHECKING:
     from ._brownian import Brownian
@@ -20,7 +21,7 @@ _ROUNDING_UNITS = 16  # A time that is within a few roundings of a node is taken
 _NODES_OF_ANY_TIME = 60  # about so many nodes tile a step between times that use all their bits
 
 
-class TreeGrid(UnevenGrid):
+class TreeGrid(UnevenGrid, GridOnTree):
     """W at a time depends on the seed and that time alone, whatever the other times are.
 
     With `shares_leaves`, the areas are those of `source` on its own grid. Otherwise each step is
@@ -54,6 +55,9 @@ class TreeGrid(UnevenGrid):
         UnevenGrid.__init__(coarser, self._times[::group])
         coarser._group = self._group * group
         return coarser
+
+    def _positions(self, nodes: Array) -> Array:
+        return self._cuts[nodes * self._group]
 
     def _levels(self, request: Request, cuts: Array) -> Array:
         """Return, for each interval, the least level of the nodes that tile it."""

@@ -3,6 +3,6 @@
 from ._methods import METHODS, Method
 from ._runge_kutta import ito_integrals
 from ._selection import Analysis, analyze, select
-from ._step import Step, Term, Weighted, sample_step
+from ._step import Step, Term, Weighted, gauss_times, sample_step, step_from_samples
 
 __all__ = ["Analysis", "analyze"]

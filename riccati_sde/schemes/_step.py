@@ -68,6 +68,12 @@ class Step:
         return sum((0.5 * (a @ a) for a in self.diffusions.values()), self.drift)
 
 
+def gauss_times(grid: NoiseGrid, first: int, last: int, samples: int) -> Array:
+    """Return the times at which coefficients are evaluated, over (sample, step)."""
+    shares = 0.5 + _GAUSS_NODES[samples][:, None]
+    return grid.times(np.arange(first, last)) + shares * grid.lengths(first, last)
+
+
 def sample_step(system: System, grid: NoiseGrid, first: int, last: int, samples: int) -> Step:
     """Return the steps from node `first` to node `last`; a sparse system takes one at a time."""
 
@@ -78,9 +84,13 @@ def sample_step(system: System, grid: NoiseGrid, first: int, last: int, samples:
     if not system.varies:
         drift, *diffusions = system.stratonovich(np.empty(0))
         return Step(h, drift, _not_zero(diffusions), system.structure.pairs, None, {}, unseen)
-    nodes, starts = _GAUSS_NODES[samples], grid.times(np.arange(first, last))
-    times = starts + (0.5 + nodes[:, None]) * grid.lengths(first, last)
-    early, *middle, late = map(system.stratonovich, times)
+    times = gauss_times(grid, first, last, samples)
+    return step_from_samples([system.stratonovich(row) for row in times], h, unseen)
+
+
+def step_from_samples(samples: list[list[Matrix]], h: Array | float, unseen: Array | float) -> Step:
+    """Each sample holds the drift and the diffusions at one of the `gauss_times`."""
+    (early, *middle, late), nodes = samples, _GAUSS_NODES[len(samples)]
     means, curvatures = [0.5 * (a + b) for a, b in zip(early, late, strict=True)], []
     if middle:
         bends = [a - b for a, b in zip(means, middle[0], strict=True)]

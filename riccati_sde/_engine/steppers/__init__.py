@@ -1,5 +1,6 @@
 """What lies between a scheme and the kernels: its tables, the states of a batch, and poles."""
 
+from ._basis import collect, lay_out
 from ._callback import CallbackStepper, Integrals, StepFunction
 from ._collocation import (
     MOST_ITERATIONS,
@@ -14,8 +15,9 @@ from ._collocation import (
 )
 from ._direct import DirectStepper
 from ._poles import PoleLog
-from ._resolution import variation_doubt
-from ._series import SeriesStepper
+from ._polynomials import tabulate_polynomials
+from ._resolution import magnus_doubt, variation_doubt
+from ._series import SeriesStepper, linear_rule
 from ._stepper import (
     BLOCK_OPERATIONS_PER_SECOND,
     Batch,

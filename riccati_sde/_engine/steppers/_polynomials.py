@@ -8,15 +8,15 @@ import numpy as np
 from ...kernels import Polynomials
 from ...noise import Integral, Monomial, Request
 
-_POWER_OF_STEP = {"W": 0.5, "H": 0.5, "A": 1.0, "L": 1.5}
+_POWER_OF_STEP = {"W": 0.5, "H": 0.5, "A": 1.0, "L": 1.5, "T": 1.0}
 
 
 def tabulate_polynomials(
-    polynomials: list[list[Monomial]], noises: int, order: float
+    polynomials: list[list[Monomial]], noises: int, order: float, also: tuple[Integral, ...] = ()
 ) -> tuple[Polynomials, Request]:
     """Return the tables, and the integrals that they refer to."""
     wanted = (name for terms in polynomials for names, _ in terms for name in names)
-    request = Request(noises, wanted, order)
+    request = Request(noises, [*wanted, *also], order)
     rows = [
         (weight, *(request.position[name] for name in names), -1, -1, -1)[:4]
         for weight, terms in enumerate(polynomials)

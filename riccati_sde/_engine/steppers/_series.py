@@ -10,6 +10,7 @@ from ...kernels import (
     MAX_DEGREE,
     PART,
     TILE,
+    Basis,
     Dense,
     dense_shape,
     divide_all,
@@ -82,6 +83,18 @@ class SeriesStepper(Stepper):
         return as_complex(values if self.system.is_riccati else values.repeat(2, axis=-1))
 
 
+def linear_rule(basis: Basis, units: Array, steps: int, cols: int = 1) -> kernel.Rule:
+    """Return how exp(M) is applied to the columns of a linear equation's state."""
+    # The first term left out must be below rounding in the natural units too.
+    log_tolerance = np.log(2.0**-53) - min(np.ptp(np.log(basis.scale / units)), 300)
+    reach, size = np.exp((log_tolerance + _LOG_FACTORIALS) / (_DEGREES + 1)), len(units)
+    # An entry that starts at zero may get its first term from a high power of a tiny M.
+    least = max(np.searchsorted(reach, 1 / steps), min(size, _LEAST_DEGREE))
+    reach[:least], reach[-1] = -1, np.inf
+    form_from = 2 * size / cols if size <= _FORM_EXPONENTIAL_UP_TO else np.inf
+    return kernel.Rule(kernel.LINEAR, 2.0, reach, form_from)
+
+
 def _dense_width(stepper: SeriesStepper, entries: int) -> int:
     """Return how many paths a dense product takes at once, or 0 to multiply entry by entry."""
     size, cols = stepper.size, stepper.cols
@@ -135,20 +148,12 @@ class _SeriesPlan(Plan):
             kind = kernel.QUADRATIC if is_quadratic else kernel.TWO_SIDED
         if not self._exponentiates:
             return kernel.Rule(kind, np.inf, np.array([0.0, np.inf]), np.inf)
-        # The first term left out must be below rounding in the natural units too.
-        log_tolerance = np.log(2.0**-53) - min(np.ptp(np.log(basis.scale / stepper.units)), 300)
-        reach = np.exp((log_tolerance + _LOG_FACTORIALS) / (_DEGREES + 1))
-        # An entry that starts at zero may get its first term from a high power of a tiny M.
-        least = max(
-            np.searchsorted(reach, 1 / stepper.grid.steps), min(stepper.size, _LEAST_DEGREE)
-        )
-        reach[:least], reach[-1] = -1, np.inf
-        size, columns, form_from = stepper.size, stepper.cols, np.inf
+        rule = linear_rule(basis, stepper.units, stepper.grid.steps, stepper.cols)
         if self._width:  # Forming takes six square products, and a piece one and eight narrow ones.
-            form_from = float(np.floor(6 * size / (size + 8 * columns)))
-        elif size <= _FORM_EXPONENTIAL_UP_TO and not stepper.system.is_sparse:
-            form_from = 2 * size / columns
-        return kernel.Rule(kind, 2.0 if kind == kernel.LINEAR else 1.0, reach, form_from)
+            rule = rule._replace(form_from=6.0 * stepper.size // (stepper.size + 8 * stepper.cols))
+        elif stepper.system.is_sparse:
+            rule = rule._replace(form_from=np.inf)
+        return rule if kind == kernel.LINEAR else rule._replace(kind=kind, piece_norm=1.0)
 
     def advance(
         self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array

@@ -3,4 +3,5 @@
 from . import _bridge as bridge
 from ._brownian import LEAVES_AT_ONCE, Tree, brownian_integrals
 from ._chen import observed_integrals
+from ._switches import Chain, Clocks, draw_switches, tree_values
 from ._uneven import DEEPEST_LEVEL, uneven_integrals

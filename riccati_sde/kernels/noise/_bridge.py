@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base import Array
 from .._blocks import LANES
-from .._compile import inlined, kernel, routine
+from .._compile import inlined, lean_kernel, routine
 from .._lanes import Lanes, Pointer, lane_numbers, lanes_of, scalars_of, skip, splat
 from .._narrow import bits_of, from_bits, singles_of, splat_single, to_reals, to_singles
 from .._random import rough_box_muller, rough_words
@@ -107,7 +107,7 @@ def _descend(H: Lanes, step: int, normals: Pointer, leaves: Pointer) -> None:
             right[0], right[1], right[2] = mean + apart, 0.5 * rise - uneven, shared - tilt
 
 
-@kernel
+@lean_kernel
 def draw_moments(
     tree: Tree, first_block: int, first_node: int, moments: Moments, work: Array, out: Array
 ) -> None:
@@ -135,7 +135,7 @@ def draw_moments(
             first += count
 
 
-@kernel
+@lean_kernel
 def join_moments(parts: Array, moments: Moments, work: Array, out: Array) -> None:
     """Complete out[block, step], which holds W and H, from those of parts[block, part].
 

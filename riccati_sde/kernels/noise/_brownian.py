@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import Array
 from .._blocks import LANES
-from .._compile import inlined, kernel, routine
+from .._compile import inlined, lean_kernel, routine
 from .._lanes import Lanes, Pointer, clear, is_set, lane_numbers, lanes_of, reinterpret, scalars_of
 from .._random import box_muller, random_words
 from ._chen import append, finish, layout_of
@@ -93,7 +93,7 @@ def _draw_per_leaf(
     _draw(tree, paths, tree.depth, first >> 1, (last >> 1) - (first >> 1) + 1, stream, out)
 
 
-@kernel
+@lean_kernel
 def brownian_integrals(
     tree: Tree,
     first_block: int,

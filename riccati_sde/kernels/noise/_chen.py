@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base import Array
-from .._compile import inlined, kernel, routine
+from .._compile import inlined, lean_kernel, routine
 from .._lanes import Lanes, Pointer, clear, lanes_of, scalars_of, splat
 
 
@@ -73,7 +73,7 @@ def finish(noises: int, row: Pointer, length: float) -> None:
         row[noises + i] = row[noises + i] * (1.0 / length) - 0.5 * row[i]
 
 
-@kernel
+@lean_kernel
 def observed_integrals(
     W: Array, lengths: Array, pairs: Array, triples: Array, work: Array, out: Array
 ) -> None:

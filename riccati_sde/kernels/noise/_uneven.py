@@ -7,7 +7,7 @@ import math
 
 from ..._base import Array
 from .._blocks import LANES
-from .._compile import inlined, kernel, routine
+from .._compile import inlined, lean_kernel, routine
 from .._lanes import Lanes, Pointer, clear, is_set, lane_numbers, lanes_of, scalars_of
 from .._random import box_muller, random_words
 from ._brownian import AREA_STREAMS, SHAPE_STREAMS, Tree, bridge_area, halves
@@ -64,7 +64,7 @@ def _reach(
                 pair[0], pair[1], pair[2], pair[3] = halves(whole[0], whole[1], shift, tilt)
 
 
-@kernel
+@lean_kernel
 def uneven_integrals(
     tree: Tree,
     first_block: int,

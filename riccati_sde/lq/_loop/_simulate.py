@@ -23,7 +23,7 @@ from ..._report import describe, path_coords, path_variables
 from ...equations import LinearSDE
 from ...noise import Brownian, ObservedPath
 from .._model import Factor, Plant, Regimes, Sensor
-from ._factor_paths import FactorRun, RegimeRun
+from ._factor_paths import FactorLoop
 from ._feedback import Law
 from ._loop import Loop
 from ._samples import run_samples
@@ -79,15 +79,17 @@ def simulate(
     Q, R, N, terminal, reference : optional
         The cost, as in `finite_horizon`. A policy does not remember them.
     factor : Factor or Regimes, optional
-        It is simulated with the plant, by an explicit scheme of weak order 2. `Regimes` draws
-        its switches from one more Wiener process, the last.
+        It is simulated with the plant. A `Factor` takes an explicit scheme of weak order 2.
+        `Regimes` cut each step at the true times of their switches, which depend on the seed and
+        the path alone. They add one Wiener process, the last, which gives the switches if the
+        noise is an `ObservedPath`.
     sensor : Sensor, optional
         The law is then a design from `lqg`, whose estimate starts at the mean of `x0`, or a
         `control.StateSpace` from y to u, whose state starts at zero.
     tol, noise, method, order, save, chunks, threads, progress : optional
         As in `solve`. `tol` concerns x at the end; with weights, it also bounds the relative
         root-mean-square error of the cost, down to 1e-3. With a factor there is no choice of
-        `tol`, `method` or `order`.
+        `method` or `order`.
 
     Returns
     -------
@@ -135,20 +137,11 @@ def simulate(
         u = np.einsum("pts,tis->pti", outcome.arrays["values"], -gain[..., :-1]) - gain[..., -1]
         variables["u"], affected = (("path", "time", "input"), u), "cost"
     else:
-        if tol is not None or order is not None or method != "auto":
-            raise ValueError(
-                "With a factor there is one scheme, so tol, method and order cannot be chosen. "
-                "Give steps, and double them to see the error."
-            )
-        if steps is None and noise is None:
-            raise ValueError("With a factor, steps must be given.")
-        joint = FactorRun(loop, factor) if isinstance(factor, Factor) else RegimeRun(loop, factor)
-        outcome, variables = joint.run(starts, options)
-        mode, notes, affected = (
-            _fastest_mode(loop, joint.likely),
-            joint.notes,
-            "paths and their cost",
-        )
+        joint = FactorLoop(loop, factor)
+        mode, notes = _fastest_mode(loop, joint.likely), joint.notes
+        outcome, variables = joint.run(starts, options, least_steps=mode[1])
+        affected = "paths and their cost" if isinstance(factor, Factor) else "cost"
+        mode = mode if isinstance(factor, Factor) or joint.has_cost else (0.0, 0.0)
     notes += describe(outcome.remarks) + _step_notes(mode, int(outcome.attrs["steps"]), affected)
     if not variables["W"][1].size:  # netCDF 3 cannot store an empty axis.
         del variables["W"]

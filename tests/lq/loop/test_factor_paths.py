@@ -124,3 +124,71 @@ def test_a_factor_that_outruns_the_policy_gives_a_warning():
     for wrong in (None, REGIMES):
         with pytest.raises(TypeError, match="factor="):
             rs.lq.simulate(PLANT, policy, X0, (0, 1), steps=16, factor=wrong)
+
+
+@pytest.mark.parametrize("factor", [FACTOR, REGIMES], ids=["diffusion", "regimes"])
+@pytest.mark.parametrize("steps", [40, np.linspace(0, 1, 41) ** 1.2], ids=["equal", "uneven"])
+def test_a_path_depends_on_its_seed_and_number_alone(factor, steps):
+    def run(**options):
+        law = lambda t, y: [1 + t * y, 1]  # noqa: E731
+        return rs.lq.simulate(
+            PLANT, law, X0, (0, 1), steps=steps, seed=3, factor=factor, **WEIGHTS, **options
+        )
+
+    whole = run(paths=700, threads=2)
+    xr.testing.assert_equal(run(paths=5, threads=1), whole.isel(path=slice(5)))
+    plain = rs.solve(rs.LinearSDE(0, diffusion_offsets=[1] * 3), 0, (0, 1), steps=steps, seed=3)
+    assert_allclose(whole.W[0], plain.W[0], atol=1e-14)
+    pytest.importorskip("dask")
+    xr.testing.assert_equal(run(paths=50, chunks=21).compute(), whole.isel(path=slice(50)))
+
+
+@pytest.mark.parametrize("factor", [FACTOR, REGIMES], ids=["diffusion", "regimes"])
+def test_tol_is_met_by_the_state_and_the_cost(factor):
+    noise = rs.Brownian(3, (0, 1), 4096, paths=200, seed=2)
+    options = {"noise": noise, "save": [0.25, 1], "factor": factor, **WEIGHTS}
+    run, fine = (
+        rs.lq.simulate(PLANT, [1, 1], X0, (0, 1), **options, **more) for more in ({"tol": 5e-3}, {})
+    )
+    assert run.steps <= 1024
+    for name in ("x", "cost"):
+        error, size = (np.sqrt((a**2).mean("path")) for a in (run[name] - fine[name], fine[name]))
+        assert (error < 5e-3 * size).all()
+
+
+def test_a_method_cannot_be_chosen():
+    with pytest.raises(ValueError, match="one scheme"):
+        rs.lq.simulate(PLANT, [1, 1], X0, (0, 1), steps=4, factor=REGIMES, method="neumann")
+
+
+@pytest.mark.parametrize(
+    "function",
+    [np.sin, np.sign, abs, lambda y: np.sqrt(abs(y - 0.1)), lambda y: np.exp(3 * y), np.floor],
+    ids=["smooth", "jump", "kink", "cusp", "steep", "stairs"],
+)
+def test_functions_of_the_factor_keep_six_digits(function):
+    factor = rs.lq.Factor(0, [1], 0)
+    options = {"steps": 8, "paths": 2000, "seed": 1, "factor": factor}
+    run = rs.lq.simulate(rs.lq.Plant(0, 0), lambda t, y: function(y - t), 1, (0, 1), **options)
+    assert_allclose(run.y, run.W[..., 0], atol=1e-14)
+    assert_allclose(-run.u[:, 1:, 0], function(run.y - run.time)[:, 1:], rtol=4e-6, atol=1e-7)
+
+
+def test_a_function_that_no_table_follows_gives_a_warning():
+    with pytest.warns(rs.SolverWarning, match="too rough in the factor"):
+        rs.lq.simulate(
+            rs.lq.Plant(lambda t, y: np.sin(1e4 * y), 0), 0, 1, (0, 1), steps=8, seed=1,
+            factor=rs.lq.Factor(0, [1], 0),
+        )  # fmt: skip
+
+
+def test_only_paths_that_reach_where_a_coefficient_is_undefined_fail():
+    plant = rs.lq.Plant(lambda t, y: -np.sqrt(y), 0)
+    options = {"steps": 64, "paths": 2000, "seed": 1}
+    calm = rs.lq.simulate(plant, 0, 1, (0, 1), factor=rs.lq.Factor(0, [0.2], 1), **options)
+    assert_allclose(np.log(calm.x[:, -1, 0]), -np.sqrt(calm.y).integrate("time"), atol=3e-3)
+    with pytest.warns(rs.SolverWarning, match="paths failed"):
+        wild = rs.lq.simulate(plant, 0, 1, (0, 1), factor=rs.lq.Factor(0, [0.33], 1), **options)
+    lowest = 1 + 0.33 * wild.W[..., 0].min("time")
+    assert wild.failed[lowest < 0].all()
+    assert not wild.failed[lowest > 0.1].any()

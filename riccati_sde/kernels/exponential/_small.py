@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from ._blocks import LANES
-from ._compile import inlined
-from ._lanes import PART, Lanes, Pointer, part_of, reload, scalars_of, splat, splat_part
+from .._blocks import LANES
+from .._compile import inlined
+from .._lanes import PART, Lanes, Pointer, part_of, reload, scalars_of, splat, splat_part
 
 MAX_DEGREE = 151
 UNROLLED_SIZES = (2, 4)

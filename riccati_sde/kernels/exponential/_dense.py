@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import carray
 
-from .._base import Array
-from ._blocks import LANES
-from ._compile import inlined, routine
-from ._exponential import Operator, degree_for
-from ._lanes import (
+from ..._base import Array
+from .._blocks import LANES
+from .._compile import inlined, routine
+from .._lanes import (
     Pointer,
     clear,
     lanes_of,
@@ -23,6 +22,7 @@ from ._lanes import (
     splat,
     splat_part,
 )
+from ._horner import Operator, degree_for
 from ._small import TAYLOR
 
 # The rows of `Dense.work`. The first five hold y, M y, ..., M^4 y, and the last ones exp(M).

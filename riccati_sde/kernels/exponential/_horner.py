@@ -5,8 +5,8 @@ States are stored column after column. M is in compressed rows, with a vector fo
 
 from typing import NamedTuple
 
-from ._compile import inlined, routine
-from ._lanes import Pointer, clear, splat
+from .._compile import inlined, routine
+from .._lanes import Pointer, clear, splat
 from ._small import TAYLOR, apply_2x2, apply_4x4
 
 
