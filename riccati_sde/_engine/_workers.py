@@ -1,7 +1,6 @@
 """Threads that share a list of tasks, while the main thread stays free for Ctrl-C."""
 
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +11,8 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from ..kernels import is_watched
 
 _QUIET_SECONDS = 2.0  # A shorter run needs no progress bar.
 
@@ -46,8 +47,7 @@ class Workers:
         self._pool: ThreadPoolExecutor | None = None
         self._bar: Any = None
         self._total, self._done, self._lock = total, 0, threading.Lock()
-        is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        delay = 0.0 if progress else _QUIET_SECONDS if progress is None and is_watched else np.inf
+        delay = 0.0 if progress else _QUIET_SECONDS if progress is None and is_watched() else np.inf
         self._show_from = time.monotonic() + delay
 
     def __enter__(self) -> "Workers":

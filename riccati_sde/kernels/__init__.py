@@ -8,6 +8,7 @@ from ._blocks import LANES, empty_blocks, from_blocks, to_blocks
 from ._compile import inlined, kernel
 from ._frames import divide_all
 from ._lanes import PART
+from ._notice import is_watched
 from ._running import add_increments, add_quadratic
 from ._samples import take_samples
 from ._weights import Polynomials, tabulate

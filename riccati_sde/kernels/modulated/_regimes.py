@@ -51,9 +51,9 @@ class RegimeTables(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """Path k has the switches from starts[k] to starts[k + 1]. `cursors` has three spare rows.
+    """Path k has the switches from starts[k] to starts[k + 1]. `cursors` is room to work in.
 
-    A column of `values` has the time since the start of the step, and for each of the plant's noises
+    A column of `values` has the time since the start of the step, and for each noise of the plant
     W and its time integral since then.
     """
 
