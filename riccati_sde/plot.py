@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import Formatter
 
-from ._base import Array, as_count
+from ._base import Array, as_count, plain_text
 
 __all__ = ["convergence", "paths", "work_precision"]
 
@@ -56,7 +56,7 @@ def paths(
     poles = np.ravel(result.get("first_pole", np.nan))
     if not np.isnan(poles).all():
         _mark_poles(ax, poles[~np.isnan(poles)], values)
-    ax.set(xlabel="time", ylabel=label)
+    ax.set(xlabel="time", ylabel=plain_text(label))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     return ax
@@ -161,7 +161,9 @@ def _error_lines(study: xr.Dataset, ax: Axes | None, x: str, xlabel: str) -> Axe
         label = (
             f"{scheme} (up to {failed} failed)" if (failed := int(row["failed"].max())) else scheme
         )
-        (line,) = ax.plot(row[x], row["error"], marker=_MARKERS[n % 10], markersize=4, label=label)
+        (line,) = ax.plot(
+            row[x], row["error"], marker=_MARKERS[n % 10], markersize=4, label=plain_text(label)
+        )
         ax.vlines(row[x], row["error_low"], row["error_high"], color=line.get_color(), linewidth=1)
     ylabel = _MEASURES.get(study.attrs.get("measure", ""), "error")
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)

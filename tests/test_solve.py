@@ -95,8 +95,13 @@ def test_memory_does_not_grow_with_the_steps():
             {"steps": 10**4, "threads": 1},
         ),
         (LINEAR, {"noise": rs.Brownian(2, (0, 1), 4000, paths=1, seed=1, areas="conditional")}),
+        (
+            rs.RiccatiSDE(Field(A=-1e8 * np.eye(2), D=lambda t: 1e8 * (2 + t) * D0), [Field(D=D1)]),
+            {"tol": 1e-6},
+        ),
+        (rs.LinearSDE(lambda t: 1e7 * (1 + t) * np.array([[0, 1], [-1, 0]])), {"tol": 1e-6}),
     ],
-    ids=["many steps", "many sub-steps", "many areas"],
+    ids=["many steps", "many sub-steps", "many areas", "stiff pilot", "adaptive steps"],
 )
 def test_ctrl_c_ends_a_run_that_would_take_hours(equation, options):
     rs.solve(RICCATI, np.eye(2), (0, 0.1), steps=1)
@@ -118,7 +123,11 @@ def test_the_progress_bar_appears_only_when_wanted(capsys):
 @pytest.mark.parametrize(
     ("equation", "method", "words"),
     [
-        (rs.LinearSDE(-100, diffusion_offsets=[1]), "auto", "Magnus series may not converge"),
+        (
+            rs.LinearSDE(-100, diffusion_offsets=[1]),
+            "magnus-sharp",
+            "Magnus series may not converge",
+        ),
         (rs.LinearSDE(-100), "neumann", "unstable.* 5 times as many"),
         (rs.LinearSDE(-100), "runge-kutta", "unstable.* 5 times as many"),
     ],

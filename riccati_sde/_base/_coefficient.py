@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from copy import deepcopy
 from typing import NoReturn, TypeAlias
 
 import numpy as np
@@ -9,13 +10,16 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ._inputs import as_array
+from ._labels import label_lists
 from ._shapes import Shaped, is_asymmetric
 from ._types import Array, CoefficientLike, Matrix
+from ._warnings import warn
 
 # Takes a value and its name, and returns a clean copy or raises.
 Check: TypeAlias = Callable[[object, str], Matrix]
 _Function: TypeAlias = Callable[..., ArrayLike]
 
+_STATE_NAMES = frozenset(["u", "x", "y", "U", "X", "Y", "P", "state"])
 _SAME_VALUE = 1e-12  # An array of y may take another route through a function than a number does.
 
 
@@ -38,6 +42,9 @@ class Coefficient:
                 self.value.flags.writeable = False
         elif self.function is not None and not self._shaped:
             _require_one_argument(self.function, name)
+        self.labels = label_lists(given, name)
+        if self.function and (doubt := _doubt_of_argument(self.function, name)):
+            warn(doubt)
 
     @property
     def given(self) -> Matrix:
@@ -66,7 +73,7 @@ class Coefficient:
         """Return a dense stack over the times. A constant, or the value at one time, is not."""
         if self.function is None or not isinstance(times, np.ndarray):
             return self.at(times)  # type: ignore[arg-type]
-        values = [_snapshot(self._raw(t)) for t in times.tolist()]
+        values = self._raw_over(times.tolist())
         first = _dense(self._check(values[0], self._named(times[0])))
         try:
             stack = as_array(values, self.name, allow_complex=not self._shaped)
@@ -104,6 +111,20 @@ class Coefficient:
         if self.uses_factor:
             return call(self.function, self.name, t)
         return _evaluated(self.function, self.name, t)
+
+    def _raw_over(self, times: list[float]) -> list[Matrix]:
+        function, values = self.function, []
+        assert function is not None
+        if self.uses_factor:
+            self._raw(times[0])  # It says that there is no factor.
+        try:
+            for t in times:
+                value = function(t)
+                values.append(value if isinstance(value, float) else _snapshot(value))
+        except Exception as error:
+            _add_place(error, self.name, t)
+            raise
+        return values
 
     def _at_point(self, t: float, y: float) -> Array:
         assert self.function is not None
@@ -168,20 +189,49 @@ def _require_one_argument(function: _Function, name: str) -> None:
         raise TypeError(f"{name} must be an array or a function of t alone: {error}.") from None
 
 
+def _doubt_of_argument(function: _Function, name: str) -> str | None:
+    """Say so if a function of the time alone seems to expect the state."""
+    try:
+        first, *_ = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return None
+    # A library's own function, like np.cos, calls any argument x.
+    is_own = getattr(function, "__name__", "") == "<lambda>" or first != "x"
+    if (
+        first not in _STATE_NAMES
+        or not is_own
+        or takes_factor(function)
+        or not inspect.isfunction(function)
+    ):
+        return None
+    return (
+        f"{name} is a function of {first!r}, but it is called with the time, not with the state. "
+        "If that is meant, name its argument t."
+    )
+
+
 def _evaluated(function: _Function, name: str, t: float, *y: float) -> ArrayLike:
     """Call a user's function, and let whatever it raises say which one it was, and where."""
     try:
         return function(t, *y)
     except Exception as error:
-        where = f"t={t:g}, y={y[0]:g}" if y else f"t={t:g}"
-        hint = "" if y else " It receives the time alone; a function of a factor takes (t, y)."
-        error.add_note(f"Raised by {name}({where}).{hint}")
+        _add_place(error, name, t, *y)
         raise
 
 
+def _add_place(error: Exception, name: str, t: float, *y: float) -> None:
+    where = f"t={t:g}, y={y[0]:g}" if y else f"t={t:g}"
+    hint = "" if y else " It receives the time alone; a function of a factor takes (t, y)."
+    error.add_note(f"Raised by {name}({where}).{hint}")
+
+
 def _snapshot(value: Matrix) -> Matrix:
-    """Copy a value, since a function may return the same buffer every time."""
-    return value.copy() if isinstance(value, np.ndarray) or sparse.issparse(value) else value
+    """Copy a value, since a function may fill and return the same container every time."""
+    if isinstance(value, list | tuple):
+        return [entry if isinstance(entry, float | int) else _snapshot(entry) for entry in value]
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return np.array(value) if isinstance(value, memoryview) else deepcopy(value)
 
 
 def _dense(matrix: Matrix) -> Array:
@@ -211,4 +261,4 @@ def _all_at_once(function: _Function, t: float, y: Array) -> Array:
 
 
 def _one_by_one(function: _Function, t: float, y: Array) -> Array:
-    return np.array([function(t, point) for point in y]).astype(float, casting="safe")
+    return np.array([_snapshot(function(t, point)) for point in y]).astype(float, casting="safe")

@@ -5,19 +5,21 @@ import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
+from ._labels import MATRIX_DIMS, label_lists, require_one_order
 from ._types import Array, Matrix, Span
 
+PLAIN_TYPES = frozenset([float, int, complex, np.float64, np.ndarray])  # They hide nothing.
 _NOT_EVEN_ROUNDING = 0.5e-300  # as an imaginary part; NumPy reads a tol above 1 as a count of eps
 
 
 def as_array(value: Matrix, name: str, *, allow_complex: bool = False) -> Array:
     """Return a finite, C-ordered float64 (or complex128) copy of `value`."""
-    if sparse.issparse(value):
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or remove them.")
+    if type(value) not in PLAIN_TYPES:
+        require_one_order(label_lists(value, name))
+        value = _unwrapped(value, name)
     try:
         array = np.asarray(value)
         if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
@@ -34,6 +36,19 @@ def as_array(value: Matrix, name: str, *, allow_complex: bool = False) -> Array:
         place = f" at index {index}" if index else ""
         raise ValueError(f"{name} must be finite, got {array[index]}{place}.")
     return array
+
+
+def _unwrapped(value: Matrix, name: str) -> Matrix:
+    """Return what NumPy can read without losing a mask or the meaning of an axis, at any depth."""
+    if isinstance(value, list | tuple):
+        is_plain = PLAIN_TYPES.issuperset(map(type, value))
+        return value if is_plain else [_unwrapped(entry, name) for entry in value]
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them.")
+    if isinstance(value, xr.DataArray):
+        for pair in MATRIX_DIMS:
+            value = value.transpose(..., *pair) if set(pair) <= set(value.dims) else value
+    return value.toarray() if sparse.issparse(value) else value
 
 
 def as_matrix(value: object, name: str, *, allow_complex: bool = False) -> Array:

@@ -43,9 +43,12 @@ def stored_format(dataset: xr.Dataset, kind: str) -> int:
 
 
 def as_labels(names: ArrayLike) -> Array:
-    """Return a coordinate; text gets a variable length, the kind that netCDF and Zarr define."""
+    """Return a coordinate; all but numbers and dates become text that netCDF and Zarr define."""
     array = np.asarray(names)
-    return array.astype(object) if array.dtype.kind == "U" else array
+    if array.dtype.kind not in "OUST":
+        return array
+    texts = [name.decode() if isinstance(name, bytes) else str(name) for name in array.flat]
+    return np.array(texts, object).reshape(array.shape)
 
 
 def _storable(coordinate: object) -> object:

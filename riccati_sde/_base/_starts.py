@@ -3,14 +3,31 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ._inputs import as_array
+from ._results import as_labels
 from ._shapes import Shaped
 from ._types import Array
 
 PER_PATH_ADVICE = 'give each path its own start, pass an xarray.DataArray with a "path" dimension.'
+_RESULT_NAMES = (
+    "time",
+    "state",
+    "input",
+    "noise",
+    "row",
+    "col",
+    "x",
+    "u",
+    "y",
+    "W",
+    "cost",
+    "failed",
+    "poles",
+)
 
 
 @dataclass(frozen=True)
@@ -46,8 +63,15 @@ def as_starts(value: ArrayLike, name: str, *, states: int | None = None) -> Star
                 f'{name} has a dimension "paths"; for a start per path, name it "path".'
             )
         if per_path := "path" in value.dims:
-            labels = {"path": value["path"].values} if "path" in value.coords else {}
+            labels = _path_labels(value)
             value = value.transpose("path", ...)
+        if "time" in value.dims:
+            raise ValueError(
+                f'{name} has a dimension "time". To go on from a result, select its end with '
+                ".isel(time=-1)."
+            )
+    if isinstance(value, pd.DataFrame) and (value.index.name, value.columns.name) == ("col", "row"):
+        value = value.T
     values = as_array(value, name, allow_complex=states is None)
     if states is not None and not per_path:
         values = Shaped((states,), "state")(values, name)
@@ -64,3 +88,15 @@ def as_starts(value: ArrayLike, name: str, *, states: int | None = None) -> Star
         )
     matrices = values.reshape(len(values), *(*given, 1, 1)[:2])
     return Starts(matrices, given, len(values) if per_path else None, dict(labels))
+
+
+def _path_labels(value: xr.DataArray) -> dict[str, object]:
+    """Return the paths' coordinates. No file holds a stacked one, so its levels stand apart."""
+    index = value.indexes.get("path")
+    if not isinstance(index, pd.MultiIndex):
+        return {} if index is None else {"path": as_labels(index)}
+    labels: dict[str, object] = {}
+    for n, level in enumerate(index.names):
+        name = f"path_{level}" if level in _RESULT_NAMES else str(level)
+        labels[name] = "path", as_labels(index.get_level_values(n))
+    return labels

@@ -3,12 +3,9 @@
 import numpy as np
 
 from .._base import Array
+from ..equations import zero_level
 
 _CROSSING = 0.1  # of its swing; an entry that passes through zero counts as at least this large
-_CANCELLED = 1e-8  # of the terms that feed it; an entry below this counts as zero
-_ROUNDING = 1e-14  # of those terms; no tolerance asks for a smaller error
-_DECAYED = 1e-30  # of its peak; an entry below this counts as zero
-_UNDERFLOW = 1e-290  # Below this, float64 runs out of digits.
 _ORDINARY_SHARE = 0.9  # of the paths; where poles occur, the others do not set an entry's size
 _NEAR_POLE = 3.0  # times that size; beyond it, errors are measured in 1 / u
 _LOST_SHARE = 0.01  # of the paths; if a coarse grid loses more than the fine one, it is unstable
@@ -60,8 +57,8 @@ def entry_sizes(magnitude: Array, peak: Array, terms: Array, tol: float) -> Arra
     to nothing. `peak` is its largest magnitude so far, and `terms` what it would be if nothing
     cancelled.
     """
-    floors = _CROSSING * np.minimum(terms, peak), (_CANCELLED + _ROUNDING / tol) * terms
-    return np.fmax(np.fmax(*floors), np.fmax(magnitude, _DECAYED * peak + _UNDERFLOW))
+    crossing = _CROSSING * np.minimum(terms, peak)
+    return np.fmax(np.fmax(magnitude, crossing), zero_level(peak, terms, tol))
 
 
 def relative_errors(coarse: Array, fine: Array, sizes: Array, has_poles: bool) -> float:

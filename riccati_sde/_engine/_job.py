@@ -1,9 +1,10 @@
 """The loop over a run: segments of steps, batches of paths, and tiles small enough for a cache."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..noise import Saves
 from ._model import Model
 from ._observer import Observer, Tally
 from ._options import RunOptions
-from ._workers import Workers, available_cores, single_threaded_blas
+from ._workers import Workers, available_cores
 from .steppers import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, PoleLog, Stepper
 
 _TILE_SECONDS = 4e-3  # long against Python's overhead, short against the wait for the last thread
@@ -21,7 +22,14 @@ _TILE_VECTORS = 1 << 16  # 8 MB, which the last cache holds
 _INLINE_SECONDS = 2e-3  # Less work does not pay for starting threads.
 _PYTHON_BLOCKS = 512  # enough paths to hide NumPy's overhead, few enough to stay in cache
 _WORKING_BYTES = 64  # for each path, beside its results
+_WORKING_STATES = 6  # for each path of a block
 _NORMAL_OPERATIONS = 30  # the cost of one normal number
+
+
+class Segment(NamedTuple):
+    steps: range
+    plan: Plan
+    tally: Tally | None
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,21 @@ class Job:
     stepper: Stepper
     saves: Saves
     observer: Observer | None = None
+    tables: list[Segment] | None = None  # if they were made in advance
+
+    def segments(self) -> Iterator[Segment]:
+        """Yield the tables for one run of steps after another. This calls the user's functions."""
+        if self.tables is not None:
+            yield from self.tables
+            return
+        grid, observer = self.stepper.grid, self.observer
+        length = int(min(self.stepper.segment, observer.segment if observer else grid.steps))
+        for first in range(0, grid.steps, length):
+            last = min(first + length, grid.steps)
+            with np.errstate(all="ignore"):
+                plan = self.stepper.plan(first, last)
+                tally = observer.tally(grid, first, last) if observer else None
+            yield Segment(range(first, last), plan, tally)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Return the shape for one path, and the type, of each array of the result."""
@@ -51,8 +74,9 @@ class Job:
         sizes = (
             math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout().values()
         )
+        working = 8 * LANES * _WORKING_STATES * math.prod(self.model.starts.shape)
         require_memory(
-            paths * (sum(sizes) + _WORKING_BYTES) + 16 * len(self.saves),
+            paths * (sum(sizes) + _WORKING_BYTES) + 16 * len(self.saves) + working,
             f"{paths:,} paths at {len(self.saves):,} times",
             'Store fewer times, with save="end" or a list of times, or work through fewer paths '
             "at once with chunks=.",
@@ -88,26 +112,22 @@ class Sweep:
         }
 
     def execute(self, options: RunOptions) -> "Sweep":
-        stepper, observer, steps = self._job.stepper, self._job.observer, self._grid.steps
-        segment = int(min(stepper.segment, observer.segment if observer else steps))
+        stepper, steps = self._job.stepper, self._grid.steps
         # A user's function may not be safe in threads, unless the user asks for them.
         threads = options.threads or (1 if stepper.runs_python else available_cores())
         with (
             Workers(threads, len(self._paths) * steps, options.progress) as workers,
             np.errstate(all="ignore"),
         ):
-            for first in range(0, steps, segment):
-                span = range(first, min(first + segment, steps))
-                plan = stepper.plan(span.start, span.stop)
+            for span, plan, tally in self._job.segments():
                 self.doubt = self.doubt or plan.doubt
-                tally = observer.tally(self._grid, span.start, span.stop) if observer else None
-                if first == 0:
+                if span.start == 0:
                     self._width = self._blocks_per_batch(plan, len(span), threads)
                 is_brief = self._seconds(plan) * len(span) * len(self._blocks) < _INLINE_SECONDS
                 inline = threads == 1 if stepper.runs_python else is_brief
                 task = partial(self._take_segment, plan, tally, span, workers)
-                with single_threaded_blas() if plan.calls_blas else nullcontext():
-                    workers.share(task, -(-len(self._blocks) // self._width), inline)
+                batches = -(-len(self._blocks) // self._width)
+                workers.share(task, batches, inline, plan.calls_blas)
             if self._job.model.is_riccati:
                 counts, self.arrays["first_pole"] = self._poles.totals()
                 # As a real matrix, a complex one has each pole twice.

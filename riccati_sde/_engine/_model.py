@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,9 +11,27 @@ from ..equations import Pair, Variation
 from ..noise import NoiseGrid
 from ..schemes import Analysis
 from ._distances import entry_sizes
+from ._options import RunOptions
 from .steppers import CallbackStepper, StepFunction, Stepper
 
 _UNKNOWN_TERMS = 1e-3  # of an entry's peak, where a model cannot tell a decay from a crossing
+
+
+class Steps(NamedTuple):
+    """A grid, the relative error to expect on it, and any doubts about that."""
+
+    grid: NoiseGrid
+    error: float
+    remarks: list[Remark | None]
+
+
+class Solved(NamedTuple):
+    """The arrays of a scheme that chose its steps as it took them."""
+
+    arrays: dict[str, Array]
+    times: Array
+    steps: int
+    error: float
 
 
 @dataclass(frozen=True)
@@ -45,6 +64,14 @@ class Model(ABC):
 
     @abstractmethod
     def stepper(self, grid: NoiseGrid) -> Stepper: ...
+
+    def suited_to(self, options: RunOptions, is_observed: bool) -> Self:
+        """Return the model with any scheme that "auto" prefers for these steps or this `tol`."""
+        return self
+
+    def shortcut(self, options: RunOptions) -> Steps | Solved | None:
+        """Return what meets `tol` without a pilot, if anything does."""
+        return None
 
     def variation(self, tol: float) -> Variation:
         """Return what a scan finds of the coefficients' changes, as far as matters for `tol`."""

@@ -16,6 +16,7 @@ from ..noise import (
     are_equal_steps,
     as_save_times,
 )
+from ..schemes import METHODS
 
 _MOST_THREADS = 4096  # Beyond that, the number is a slip.
 _SAME_END = 1e-7  # as a share of the span; float32 times are this far off
@@ -62,6 +63,10 @@ class RunOptions:
     @property
     def saves_all(self) -> bool:
         return isinstance(self.save, str) and as_word(self.save, "save", ("all", "end")) == "all"
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.order is None and as_word(self.method, "method", ("auto", *METHODS)) == "auto"
 
     def count_paths(self, starts: Starts) -> int:
         counts = {"paths": self.paths, "initial": starts.paths}

@@ -1,22 +1,46 @@
 """A linear or Riccati equation as a model."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import PER_PATH_ADVICE, Array, Attributes, Remark, Starts, as_span, as_starts
-from ..equations import STRATONOVICH, Equation, System, Variation, as_equation, scan
-from ..noise import NoiseGrid
-from ..schemes import METHODS, select
+from .._base import (
+    PER_PATH_ADVICE,
+    Array,
+    Attributes,
+    Remark,
+    Starts,
+    as_span,
+    as_starts,
+    label_lists,
+    require_one_order,
+)
+from ..equations import (
+    STRATONOVICH,
+    Equation,
+    System,
+    Variation,
+    as_equation,
+    feeding_terms,
+    rates,
+    scan,
+)
+from ..noise import NoiseGrid, ObservedPath
+from ..schemes import METHODS, for_no_noise, for_stiff_noise, require_affordable, select
 from ._distances import entry_sizes
-from ._model import Model
+from ._model import Model, Solved, Steps
+from ._noiseless import follow, follow_all
 from ._options import RunOptions
-from .steppers import DirectStepper, SeriesStepper, Stepper, variation_doubt
+from ._tolerance import require_reachable, saved_times
+from .steppers import DirectStepper, ExactStepper, SeriesStepper, Stepper, variation_doubt
 
 _PROBED_NODES = 256  # Up to so many steps, a fault at one of the nodes is worth looking for.
 _SCANNED_TIMES = 2048  # a millisecond or two of a plain function
 _MOST_PANELS = 1 << 15  # a few seconds of it
+_FORCED_TOLERANCE = 1e-10  # of the mean, where the exact scheme meets a varying forcing
+_LOOSEST_FORCED = 1e-6  # and the most that a singular forcing may leave of it
 
 
 @dataclass(frozen=True)
@@ -49,24 +73,74 @@ class Problem(Model):
 
     def stepper(self, grid: NoiseGrid) -> Stepper:
         method, order = METHODS[self.scheme.method], self.scheme.order
+        require_affordable(self.system, self.scheme)
+        if method.adapts:
+            raise ValueError(
+                f"method {self.scheme.method!r} chooses its own steps, and sums no cost. Pass tol "
+                'in place of steps, or leave method="auto".'
+            )
+        if method.draws_exactly:
+            return ExactStepper(self.system, grid, self.is_complex, self._forced(grid))
         if method.terms is None:
             return DirectStepper(self.system, grid, order, self.is_complex)
         return SeriesStepper(self.system, grid, method, order, self.is_complex)
 
+    def _forced(self, grid: NoiseGrid) -> Array | None:
+        """Return the response from rest to a forcing that varies, at every node."""
+        if not self.varies:
+            return None
+        rest = np.zeros(self.starts.shape, complex if self.is_complex else float)
+        variation, times = self.variation(_FORCED_TOLERANCE), grid.times(np.arange(grid.steps + 1))
+        require_reachable(_LOOSEST_FORCED, variation.unresolved)
+        return follow(self, rest, variation, times, _FORCED_TOLERANCE).values
+
+    def suited_to(self, options: RunOptions, is_observed: bool) -> Self:
+        if not options.is_automatic or isinstance(options.noise, ObservedPath):
+            return self
+        if options.tol is None:
+            grid = options.grid(self.noises, self.span, options.steps)
+            scheme = for_stiff_noise(self.system, float(np.max(grid.lengths(0, grid.steps))))
+        elif is_observed:  # Its totals need steps that resolve the drift in any case.
+            scheme = None
+        else:
+            scheme = for_no_noise(self.system, len(self.starts.values))
+            scheme = scheme or for_stiff_noise(self.system, None)
+        return replace(self, scheme=scheme or self.scheme)
+
+    def shortcut(self, options: RunOptions) -> Steps | Solved | None:
+        method, tol = METHODS[self.scheme.method], options.tol or 0.0
+        if not (method.adapts or method.draws_exactly):
+            return None
+        times = saved_times(self, options)
+        if method.draws_exactly:
+            require_reachable(tol, _FORCED_TOLERANCE * self.varies)
+            grid = options.grid(self.noises, self.span, np.union1d(self.span, times))
+            return Steps(grid, _FORCED_TOLERANCE * self.varies, [])
+        variation = self.variation(tol)
+        require_reachable(tol, variation.unresolved)
+        paths = options.count_paths(self.starts)
+        return follow_all(self, variation, None if options.saves_all else times, tol, paths)
+
     def variation(self, tol: float) -> Variation:
-        return scan(self.system, _SCANNED_TIMES, tol, _MOST_PANELS)
+        method = METHODS[self.scheme.method]
+        on_tree = not (method.adapts or method.draws_exactly)
+        return scan(self.system, _SCANNED_TIMES, tol, _MOST_PANELS, on_tree)
 
     def rates(self, times: Array) -> Array:
-        return self.system.rates(times)
+        return rates(self.system, times)
 
     def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
-        return entry_sizes(magnitude, peak, self.system.terms(times, magnitude), tol)
+        return entry_sizes(magnitude, peak, feeding_terms(self.system, times, magnitude), tol)
 
     def attributes(self) -> Attributes:
         return {"calculus": self.system.equation.calculus or STRATONOVICH}
 
     def doubt(self, grid: NoiseGrid) -> Remark | None:
-        return variation_doubt(self.system, grid)
+        return (
+            None
+            if METHODS[self.scheme.method].draws_exactly
+            else variation_doubt(self.system, grid)
+        )
 
 
 def as_problem(
@@ -74,6 +148,7 @@ def as_problem(
 ) -> Problem:
     """Check the inputs, and choose the scheme."""
     equation, span = as_equation(equation), as_span(t_span, either_way=True)
+    require_one_order([*equation._labels, *label_lists(initial, "initial")])
     starts = initial if isinstance(initial, Starts) else as_starts(initial, "initial")
     shape, given = equation._state_shape(sum(span) / 2, starts.shape), starts.given_shape
     if shape != starts.shape and not (equation._is_riccati and (1, *given) == shape):

@@ -7,8 +7,8 @@ import numpy as np
 from .._base import Array, Attributes, Remark, Starts
 from ..noise import Saves
 from ._job import Job
-from ._lazy import lazy_arrays
-from ._model import Model
+from ._lazy import in_chunks, lazy_arrays
+from ._model import Model, Solved, Steps
 from ._observer import Observer
 from ._options import RunOptions
 from ._tolerance import choose_steps
@@ -31,45 +31,62 @@ class Outcome:
 
 def run(model: Model, options: RunOptions, observer: Observer | None = None) -> Outcome:
     """Choose the steps if `tol` is given, and take them on all paths."""
-    paths, accuracy = options.count_paths(model.starts), {}
+    paths = options.count_paths(model.starts)
     options = options if model.direction > 0 else options.mirrored()
-    save = options.save
+    model = model.suited_to(options, observer is not None)
+    chosen: Steps | Solved
     if options.tol is None:
         grid = options.grid(model.noises, model.span, options.steps)
         grid.direction = model.direction
-        if isinstance(options.steps, np.ndarray) and options.saves_all:
-            save = options.steps  # The labels are then the caller's own numbers.
-        remarks = [model.doubt(grid)]
+        chosen = Steps(grid, np.nan, [model.doubt(grid)])
     else:
-        grid, error, remarks = choose_steps(model, options, observer)
-        accuracy = {"tol": options.tol, "estimated_error": error}
-    job = Job(model, model.stepper(grid), Saves(save, grid), observer)
+        shortcut = None if observer else model.shortcut(options)
+        chosen = shortcut or choose_steps(model, options, observer)
 
-    scheme = model.scheme
-    attainable = grid.attainable_order(needs_areas=scheme.noise == "general")
-    if scheme.noise != "none" and attainable < scheme.order and model.attributes():
-        facts = {"asked": scheme.order, "steps": grid.steps, "allowed": attainable}
-        remarks.insert(0, Remark("coarse noise", facts) if options.order else None)
-        why = f"The observed path is too coarse for more than order {attainable:g}."
-        scheme = replace(scheme, order=attainable, reason=f"{scheme.reason} {why}")
+    scheme, remarks = model.scheme, []
+    if isinstance(chosen, Solved):
+        arrays, times, steps = chosen.arrays, chosen.times, chosen.steps
+        remarks = _remarks_on(arrays, model)
+        arrays = arrays if options.chunks is None else in_chunks(arrays, options.chunks)
+        grid = options.grid(model.noises, model.span, 1)
+    else:
+        grid, steps = chosen.grid, chosen.grid.steps
+        arrays, times, remarks = _take_steps(model, options, observer, chosen)
+        attainable = grid.attainable_order(needs_areas=scheme.noise == "general")
+        if scheme.noise != "none" and attainable < scheme.order and model.attributes():
+            facts = {"asked": scheme.order, "steps": steps, "allowed": attainable}
+            remarks.insert(0, Remark("coarse noise", facts) if options.order else None)
+            why = f"The observed path is too coarse for more than order {attainable:g}."
+            scheme = replace(scheme, order=attainable, reason=f"{scheme.reason} {why}")
 
+    arrays["values"] = arrays["values"].reshape(paths, len(times), *model.starts.given_shape)
+    if model.direction < 0 and "first_pole" in arrays:
+        arrays["first_pole"] = -arrays["first_pole"]
+    attrs: Attributes = {"method": scheme.method, "order": scheme.order, "reason": scheme.reason}
+    attrs |= model.attributes()
+    if options.tol is not None:
+        attrs |= {"tol": options.tol, "estimated_error": float(chosen.error)}
+    attrs |= {"steps": steps, **grid.provenance()}
+    times = model.direction * times + 0.0
+    return Outcome(arrays, times, model.starts, attrs, [remark for remark in remarks if remark])
+
+
+def _take_steps(
+    model: Model, options: RunOptions, observer: Observer | None, chosen: Steps
+) -> tuple[dict[str, Array], Array, list[Remark | None]]:
+    grid, paths, remarks = chosen.grid, options.count_paths(model.starts), list(chosen.remarks)
+    # The caller's own numbers then label the times.
+    is_listed = isinstance(options.steps, np.ndarray) and options.saves_all
+    saves = Saves(options.steps if is_listed else options.save, grid)
+    job = Job(model, model.stepper(grid), saves, observer)
     if options.chunks is None:
         done = job.compute(range(paths), options)
         arrays, doubt = done.arrays, done.doubt
         remarks += _remarks_on(arrays, model)
     else:
-        arrays = lazy_arrays(job, paths, options)
-        with np.errstate(all="ignore"):
-            doubt = job.stepper.plan(0, min(job.stepper.segment, grid.steps)).doubt
-    remarks.append(None if accuracy else doubt)  # A measured error settles the doubt.
-
-    arrays["values"] = arrays["values"].reshape(paths, len(job.saves), *model.starts.given_shape)
-    attrs: Attributes = {"method": scheme.method, "order": scheme.order, "reason": scheme.reason}
-    attrs |= {**model.attributes(), **accuracy, "steps": grid.steps, **grid.provenance()}
-    if model.direction < 0 and "first_pole" in arrays:
-        arrays["first_pole"] = -arrays["first_pole"]
-    times = model.direction * job.saves.times() + 0.0
-    return Outcome(arrays, times, model.starts, attrs, [r for r in remarks if r])
+        arrays, doubt = lazy_arrays(job, paths, options)
+    # A measured error settles the doubt.
+    return arrays, saves.times(), [*remarks, doubt if options.tol is None else None]
 
 
 def _remarks_on(arrays: dict[str, Array], model: Model) -> list[Remark | None]:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base import Array, Remark
-from ..noise import NoiseGrid, as_save_times
+from ..noise import as_save_times
 from ._grids import available_steps, choose_grids
-from ._model import Model
+from ._model import Model, Steps
 from ._observer import Observer
 from ._options import RunOptions
 from ._pilot import Pilot
@@ -70,6 +70,8 @@ def saved_times(model: Model, options: RunOptions) -> Array:
     whole.require_within(
         times, "save", float(np.finfo(np.result_type(np.asarray(options.save), np.float32)).eps)
     )
+    if (np.diff(times) <= 0).any():
+        raise ValueError("save must be increasing, with no time twice; np.unique makes it so.")
     return times.clip(*model.span)
 
 
@@ -80,10 +82,7 @@ def require_reachable(tol: float, unresolved: float) -> None:
         raise OutOfReach(tol, unresolved, "a singular coefficient that float64 cannot resolve")
 
 
-def choose_steps(
-    model: Model, options: RunOptions, observer: Observer | None
-) -> tuple[NoiseGrid, float, list[Remark | None]]:
-    """Return the grid, the root-mean-square error to expect on it, and any doubts about that."""
+def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -> Steps:
     span, tol, saved = model.span, options.tol or 0.0, saved_times(model, options)
     variation = model.variation(tol)
     require_reachable(tol, variation.unresolved)
@@ -112,7 +111,7 @@ def choose_steps(
         earlier = pilot.error(estimate.steps, times, against_peak=True)[0]
         if (earlier := replace(estimate, error=earlier).at(count)) > _UNREMARKABLE * tol:
             doubts.append(Remark("early errors", {"error": earlier}))
-    return grid, error, doubts
+    return Steps(grid, error, doubts)
 
 
 def _refine_for(observer: Observer, pilot: Pilot, steps: int, tol: float) -> tuple[int, bool]:

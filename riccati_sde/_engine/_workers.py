@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -16,20 +16,33 @@ from ..kernels import is_watched
 
 _QUIET_SECONDS = 2.0  # A shorter run needs no progress bar.
 
-# The limit belongs to the whole process, and only the thread that set it can lift it. So one run
-# at a time holds it, on behalf of any others.
-_holder = threading.Lock()
 _libraries = cache(ThreadpoolController)
+# A limit for the whole process can be lifted only by the thread that set it. So one run at a time
+# holds it, on behalf of any others.
+_holder = threading.Lock()
 
 
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS to one thread while our own threads, or Dask's, already fill the cores."""
+def single_threaded_blas(*, per_thread: bool) -> Iterator[None]:
+    """Keep BLAS to one thread while our own threads, or Dask's, already fill the cores.
+
+    MKL and OpenMP builds take a limit `per_thread`, which each worker must set for itself. The
+    others take one for the process.
+    """
+    blas = _libraries().select(user_api="blas")
+    files = [lib["filepath"] for lib in blas.info() if _is_per_thread(lib) == per_thread]
     with ExitStack() as stack:
-        if _holder.acquire(blocking=False):
+        if not per_thread and _holder.acquire(blocking=False):
             stack.callback(_holder.release)
-            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        elif not per_thread:
+            files = []
+        if files:
+            stack.enter_context(blas.select(filepath=files).limit(limits=1))
         yield
+
+
+def _is_per_thread(library: dict[str, object]) -> bool:
+    return library["internal_api"] == "mkl" or library.get("threading_layer") == "openmp"
 
 
 def available_cores() -> int:
@@ -60,13 +73,16 @@ class Workers:
         if self._bar is not None:
             self._bar.close()
 
-    def share(self, task: Callable[[int], None], count: int, inline: bool) -> None:
+    def share(
+        self, task: Callable[[int], None], count: int, inline: bool, calls_blas: bool
+    ) -> None:
         """Run task(0), ..., task(count - 1)."""
         numbers = iter(range(count))
+        limit = single_threaded_blas if calls_blas else lambda per_thread: nullcontext()
 
         def work() -> None:
             # Overflow is found in the results and flagged there.
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), limit(per_thread=True):
                 while not self.stop[0]:
                     with self._lock:
                         number = next(numbers, None)
@@ -74,8 +90,10 @@ class Workers:
                         return
                     task(number)
 
-        if inline:
-            return work()
+        with limit(per_thread=False):
+            return work() if inline else self._in_pool(work, count)
+
+    def _in_pool(self, work: Callable[[], None], count: int) -> None:
         self._pool = self._pool or ThreadPoolExecutor(self.threads, "riccati_sde")
         pending = {self._pool.submit(work) for _ in range(min(self.threads, count))}
         while pending:

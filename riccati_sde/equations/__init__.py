@@ -5,7 +5,9 @@ from ._equation import Equation
 from ._linear import LinearSDE
 from ._matrices import as_complex, as_real, bracket, is_zero
 from ._riccati import RiccatiField, RiccatiSDE
-from ._system import Pair, System, as_equation, is_additive, non_commuting_pairs
+from ._scales import feeding, feeding_terms, rates
+from ._system import MOST_PAIRS, Pair, System, as_equation, is_additive, non_commuting_pairs
+from ._units import zero_level
 from ._variation import Variation, scan
 
 __all__ = ["LinearSDE", "RiccatiField", "RiccatiSDE"]

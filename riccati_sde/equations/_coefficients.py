@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from .._base import CoefficientLike, Matrix, as_array, as_matrix
@@ -36,8 +38,16 @@ def one_per_noise(value: Matrix, axes: int) -> list[CoefficientLike]:
         return []
     if callable(value) or sparse.issparse(value):
         return [value]
+    if isinstance(value, xr.DataArray) and "noise" in value.dims:
+        return list(value.transpose("noise", ...))
+    if isinstance(value, xr.DataArray | pd.Series | pd.DataFrame) and value.ndim == axes:
+        return [value]
+    if isinstance(value, xr.DataArray) and {"row", "col"} <= set(value.dims):
+        value = value.transpose(..., "row", "col")
+    if isinstance(value, xr.DataArray) and value.dims[:1] == ("state",) and value.ndim == 2:
+        value = value.T
     if hasattr(value, "__array__"):
-        value = np.asarray(value)
+        value = value if np.ma.isMaskedArray(value) else np.asarray(value)
         if value.ndim == 0:
             return [value]
     if not isinstance(value, Iterable) or isinstance(value, str):

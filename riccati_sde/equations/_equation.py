@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._base import Array, Coefficient, Matrix
+from .._base import Array, Coefficient, LabelLists, Matrix, require_one_order
 from ._calculus import as_calculus, require_no_correction
 
 Shape = tuple[int, int]
@@ -17,9 +17,14 @@ class Equation(ABC):
     _is_riccati: bool
     _diffusions: tuple[object, ...]
 
-    def __init__(self, calculus: str | None, coefficients: Iterable[Coefficient]) -> None:
+    def __init__(
+        self, calculus: str | None, coefficients: Iterable[Coefficient], labels: LabelLists
+    ) -> None:
+        require_one_order(labels)
+        self._labels = labels
         self._calculus = as_calculus(calculus)
-        self._varies = any(coefficient.function is not None for coefficient in coefficients)
+        self._functions = [coefficient for coefficient in coefficients if coefficient.function]
+        self._varies = bool(self._functions)
         if not self._varies:
             shape = self._state_shape(0.0, None)
             if self._calculus is None:

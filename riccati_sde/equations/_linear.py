@@ -63,7 +63,7 @@ class LinearSDE(Equation):
             for i, b in enumerate(offsets or [None] * len(matrices))
         )
         everything = [self._drift, self._drift_offset, *self._diffusions, *self._diffusion_offsets]
-        super().__init__(calculus, everything)
+        super().__init__(calculus, everything, [axis for c in everything for axis in c.labels])
 
     @property
     def drift(self) -> CoefficientLike:

@@ -29,6 +29,13 @@ def bracket(a: Matrix | None, b: Matrix | None) -> Matrix | None:
     return None if cancels(commutator, size_a @ size_b + size_b @ size_a) else commutator
 
 
+def commute(a: Matrix, others: Matrix) -> Matrix:
+    """Tell for each of a stack of dense matrices whether it commutes with `a`."""
+    size_a, sizes = abs(a), abs(others)
+    excess = abs(a @ others - others @ a) - _ROUNDING * (size_a @ sizes + sizes @ size_a)
+    return (excess <= 0).all(axis=tuple(range(1, excess.ndim)))
+
+
 def as_real(matrix: Matrix) -> Matrix:
     """Replace each entry x + iy by [[x, -y], [y, x]], which keeps sums, products and blocks."""
     kron = sparse.kron if sparse.issparse(matrix) else np.kron

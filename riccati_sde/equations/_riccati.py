@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._base import Array, Coefficient, CoefficientLike, Matrix
+from .._base import Array, Coefficient, CoefficientLike, Matrix, label_lists, withheld
 from ._calculus import ITO, STRATONOVICH, correction, require_no_correction
 from ._coefficients import check_dense
 from ._equation import Equation, Shape, require_shape
@@ -37,6 +37,8 @@ class RiccatiField:
     D: CoefficientLike = None
 
     def __post_init__(self) -> None:
+        labels = [axis for name in _AXES for axis in label_lists(getattr(self, name), name)]
+        object.__setattr__(self, "_labels", labels)
         for name in _AXES:
             object.__setattr__(
                 self, name, Coefficient(getattr(self, name), name, check_dense).given
@@ -93,15 +95,18 @@ class RiccatiSDE(Equation):
         self._diffusions = tuple(_as_field(f, f"diffusions[{i}]") for i, f in enumerate(diffusions))
         named = {"drift": self._drift}
         named.update((f"diffusions[{i}]", field) for i, field in enumerate(self._diffusions))
-        self._fields = [
-            [
-                Coefficient(value, f"{name}.{letter}", check_dense)
-                for letter in _AXES
-                if (value := getattr(field, letter)) is not None
+        with withheld():  # The fields have given their warnings.
+            self._fields = [
+                [
+                    Coefficient(value, f"{name}.{letter}", check_dense)
+                    for letter in _AXES
+                    if (value := getattr(field, letter)) is not None
+                ]
+                for name, field in named.items()
             ]
-            for name, field in named.items()
-        ]
-        super().__init__(calculus, (block for field in self._fields for block in field))
+        blocks = [block for field in self._fields for block in field]
+        labels = [axis for field in named.values() for axis in vars(field).get("_labels", [])]
+        super().__init__(calculus, blocks, labels)
 
     @property
     def drift(self) -> RiccatiField:

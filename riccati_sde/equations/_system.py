@@ -1,16 +1,14 @@
 """An equation tied to the shape of a state: the form in which the solvers see it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Matrix
+from .._base import Array, Matrix, require_memory
 from ._calculus import ITO, NotLiftableError, correction, require_no_correction
 from ._equation import Equation, Shape
-from ._matrices import bracket, is_zero
+from ._matrices import bracket, commute, is_zero
 from ._units import natural_units
 
 Pair = tuple[int, int]
@@ -18,9 +16,13 @@ Pair = tuple[int, int]
 # Multiples of the golden ratio spread evenly over a span, and fall on no round time.
 GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 _PROBES = np.sort(np.arange(1, 33) * GOLDEN_RATIO % 1)
-_PROBED_ENTRIES = 1 << 20  # 8 MB for each matrix
+ENTRIES_AT_ONCE = 1 << 20  # 8 MB for each matrix
+MOST_PAIRS = 200_000  # A step with so many areas takes about a minute to prepare.
+_FEW_NOISES, _SMALL_MATRIX = 8, 2048  # Many small matrices are quicker to test as one stack.
+_WORKING_MATRICES = 16, 6  # of the lift's size: for the paths of a block, and for each field
+_ONLY_ROUNDING = 1e-14  # of the largest coefficient
+_NO_TIME = 1e-10  # of the time; no run could follow a change within it
 _SPARSE_PROBES = 8  # Each is a separate call, and may be dear.
-_LAST_STRETCH = 1e-3, 1 / 43, 1 / 16  # shares of the elapsed time, on no common period
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,22 @@ def as_equation(value: object) -> Equation:
 
 
 def non_commuting_pairs(diffusions: list[Matrix]) -> frozenset[Pair]:
+    """Return them, or stop once there are more than `MOST_PAIRS`."""
     active = [i for i, a in enumerate(diffusions) if not is_zero(a)]
-    pairs = combinations(active, 2)
-    return frozenset(p for p in pairs if bracket(diffusions[p[0]], diffusions[p[1]]) is not None)
+    pairs: list[Pair] = []
+    stack = None
+    if len(active) > _FEW_NOISES and not sparse.issparse(diffusions[0]):
+        matrices = np.broadcast_arrays(*(diffusions[i] for i in active))
+        stack = np.array(matrices) if matrices[0].size <= _SMALL_MATRIX else None
+    for n, i in enumerate(active):
+        others = active[n + 1 :]
+        if stack is None:
+            pairs += [(i, j) for j in others if bracket(diffusions[i], diffusions[j]) is not None]
+        else:
+            pairs += [(i, others[k]) for k in np.flatnonzero(~commute(stack[n], stack[n + 1 :]))]
+        if len(pairs) > MOST_PAIRS:
+            break
+    return frozenset(pairs)
 
 
 def is_additive(diffusions: list[Matrix], rows: int) -> bool:
@@ -77,20 +92,31 @@ class System:
         self.is_riccati = equation._is_riccati
         self.direction = direction = 1 if span[0] < span[1] else -1
         self.span = span = direction * span[0] + 0.0, direction * span[1] + 0.0
+        if equation._is_riccati:  # Its lift is built here, and is always dense.
+            self._require_memory(sum(shape))
         self._first = self._lifts(span[0] + _PROBES[0] * (span[1] - span[0]))
         self.size = int(self._first[0].shape[0])
         self.is_sparse = bool(sparse.issparse(self._first[0]))
+        if not self.is_sparse:
+            self._require_memory(self.size)
         samples = self._samples(span, None if nodes is None else direction * nodes)
         self.structure = self._examine(samples)
-        couplings = self._couplings(samples)
+        start = np.zeros(shape) if start is None else start
         # A unit for each row of the frame (state; I), in which no verdict depends on the user's.
-        self.units = natural_units(couplings, np.zeros(shape) if start is None else start)
+        self.units, self.rounding = self._balance(self._couplings(samples), start)
         if direction < 0 and self.structure.noise != "none":
             raise ValueError(
                 f"t_span must have start < end where there is noise, got ({-span[0]:g}, "
                 f"{-span[1]:g}): a backward run would know the noise's future. For the backward "
                 "Riccati equation of a control problem, use lq.finite_horizon."
             )
+
+    def _require_memory(self, size: int) -> None:
+        require_memory(
+            8.0 * size**2 * (_WORKING_MATRICES[0] + _WORKING_MATRICES[1] * (self.noises + 1)),
+            f"Dense matrices of size {size:,} for {self.noises:,} noises",
+            "Reduce the model, or pass a linear equation's matrices as scipy.sparse.",
+        )
 
     def _lifts(self, times: Array | float) -> list[Matrix]:
         if self.direction > 0:
@@ -114,55 +140,15 @@ class System:
             drift = drift - self._correction(diffusions)
         return [drift, *diffusions]
 
-    def rates(self, times: Array) -> Array:
-        """Bound the state's rate of change at each time, by row sums in natural units."""
-        rates = np.zeros(len(times))
-        for part, (drift, *diffusions) in self._in_parts(times):
-            rates[part] = self._rate(drift) + sum(self._rate(a) ** 2 for a in diffusions)
-        return rates
-
-    def terms(self, times: Array, magnitude: Array) -> Array:
-        """Return what each entry would be if none of the terms that feed it cancelled.
-
-        Both arrays are over (time, row, col). The terms are taken over the last stretch before
-        each time, since a forcing may pass through zero together with its response.
-        """
-        rows, elapsed = self.shape[0], times - self.span[0]
-        identity = np.eye(self.size - rows, self.shape[1])
-        frames = np.concatenate(
-            [magnitude, np.broadcast_to(identity, (len(times), *identity.shape))], 1
-        )
-        terms = np.zeros_like(magnitude)
-        for back in _LAST_STRETCH if self.varies else _LAST_STRETCH[:1]:
-            for part, (drift, *diffusions) in self._in_parts(times - back * elapsed):
-                rate = self._rate(drift) + sum(self._rate(a) ** 2 for a in diffusions)
-                duration = (elapsed[part] / (1 + rate * elapsed[part]))[:, None, None]
-                for a, power in [(drift, 1.0), *((a, 0.5) for a in diffusions)]:
-                    flow = (
-                        (abs(a) @ frames[part][0])[None]
-                        if self.is_sparse
-                        else abs(a) @ frames[part]
-                    )
-                    inflow = flow[:, :rows] + (
-                        magnitude[part] @ flow[:, rows:] if self.is_riccati else 0
-                    )
-                    terms[part] = np.fmax(terms[part], duration**power * inflow)
-        return terms
-
-    def _in_parts(self, times: Array) -> Iterator[tuple[slice, list[Matrix]]]:
-        at_once = 1 if self.is_sparse else max(1, _PROBED_ENTRIES // self.size**2)
-        for first in range(0, len(times), at_once):
-            yield slice(first, first + at_once), self.as_written(times[first : first + at_once])
-
-    def _rate(self, a: Matrix) -> Array:
-        """Return the largest row sum in natural units; offsets change nothing at a rate."""
-        size = self.size if self.structure.is_quadratic else self.shape[0]
-        units = np.where(np.arange(self.size) < size, self.units[: self.size], 0)
-        sums = (abs(a) @ units)[..., :size] / units[:size]
-        if self.is_riccati and size < self.size:  # The factor on the right acts apart.
-            right = self.units[size:]
-            return sums.max(axis=-1) + (abs(a[..., size:, size:]) @ right / right).max(axis=-1)
-        return sums.max(axis=-1)
+    def exact_obstacle(self) -> str | None:
+        """Say why the steps have no Gaussian law that one exponential gives; a forcing may vary."""
+        if self.structure.is_quadratic:
+            return "the equation is quadratic"
+        if self.structure.noise not in ("none", "additive"):
+            return "the noise depends on the state"
+        varying = (c.name for c in self.equation._functions)
+        name = next((name for name in varying if name not in ("drift_offset", "drift.D")), None)
+        return name and f"{name} is a function of t"
 
     def _correction(self, diffusions: list[Matrix]) -> Matrix:
         return correction(diffusions, self.shape[0] if self.is_riccati else self.size)
@@ -174,7 +160,7 @@ class System:
         if self.is_sparse:
             return [self.as_written(t) for t in times[:: len(times) // _SPARSE_PROBES]]
         times = times if nodes is None else np.union1d(times, nodes)
-        affordable = max(_SPARSE_PROBES, _PROBED_ENTRIES // (self.size**2 * (self.noises + 1)))
+        affordable = max(_SPARSE_PROBES, ENTRIES_AT_ONCE // (self.size**2 * (self.noises + 1)))
         return [self.as_written(times[:: -(-len(times) // affordable)])]
 
     def _couplings(self, samples: list[list[Matrix]]) -> Matrix:
@@ -185,6 +171,27 @@ class System:
                 for a, factor in [(drift, length), *((a, np.sqrt(length)) for a in diffusions)]:
                     total = total + (abs(a).mean(axis=0) if a.ndim == 3 else abs(a)) * factor
         return total / len(samples)
+
+    def _balance(self, couplings: Matrix, start: Array) -> tuple[Array, Array | None]:
+        """Return the natural units, and a mask of any entries that hold only rounding."""
+        if self.is_sparse or not self.varies:
+            return natural_units(couplings, start), None
+        is_tiny = (couplings > 0) & (couplings < _ONLY_ROUNDING * couplings.max())
+        is_tiny &= is_tiny.any() and self._erratic()
+        units = natural_units(np.where(is_tiny, 0, couplings), start)
+        balanced = couplings * units[: self.size] / units[: self.size, None]
+        is_tiny |= (balanced > 0) & (balanced < _ONLY_ROUNDING * balanced.max())
+        return units, is_tiny if is_tiny.any() else None
+
+    def _erratic(self) -> Array:
+        """Tell which entries change by their own size in no time, as only rounding does."""
+        times = self.span[0] + _PROBES * (self.span[1] - self.span[0])
+        later = times + _NO_TIME * np.maximum(abs(times), self.span[1] - self.span[0])
+        pairs = list(
+            zip(self.as_written(times), self.as_written(later.clip(*self.span)), strict=True)
+        )
+        change = sum(abs(a - b).mean(axis=0) for a, b in pairs if a.ndim == 3)
+        return np.greater(change, sum(abs(a).mean(axis=0) for a, _ in pairs if a.ndim == 3) / 4)
 
     def _examine(self, samples: list[list[Matrix]]) -> Structure:
         rows, obstacle = self.shape[0], None

@@ -2,10 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core.dispatcher import Dispatcher
 
 # numba notices a change only in a kernel's own file, not in the files that it calls into.
 _SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
@@ -21,9 +23,33 @@ def kernel(function: Callable[..., object], allocates: bool = True) -> Any:
     function.__qualname__ += f"_{_DIGEST}"
     options = {**_OPTIONS, "nogil": True, "_nrt": allocates}
     try:
-        return njit(cache=True, **options)(function)
+        compiled = njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable, so each process compiles for itself.
         return njit(**options)(function)
+    _forgive_faults(compiled)
+    return compiled
+
+
+def _forgive_faults(compiled: Dispatcher) -> None:
+    """Let a broken cache, or a full disk, cost a compilation and no more."""
+    cache = getattr(compiled, "_cache", None)
+    if cache is None:  # Compilation is switched off.
+        return
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_overload(signature: object, context: object) -> object:
+        try:
+            return load(signature, context)
+        except Exception:  # Unpickling a damaged file may raise anything.
+            with suppress(OSError):
+                cache.flush()  # An empty index lets the next save succeed.
+            return None
+
+    def save_overload(signature: object, result: object) -> None:
+        with suppress(Exception):
+            save(signature, result)
+
+    cache.load_overload, cache.save_overload = load_overload, save_overload
 
 
 def lean_kernel(function: Callable[..., object]) -> Any:

@@ -157,7 +157,7 @@ class BrownianGrid(GridOnTree):
     ) -> None:
         self.span, self.steps, self.noises = span, steps, source.noises
         self._source, self._first, self._group = source, first, (last - first) // steps
-        self._depth, self._key = source._depth, source._key
+        self._depth, self.key = source._depth, source._key
 
     def subdivided(self, parts: int) -> NoiseGrid:
         finer = replace(self._source, steps=self._source.steps * parts)
@@ -179,7 +179,7 @@ class BrownianGrid(GridOnTree):
         """Return the tree whose leaves are the sub-steps, and the first leaf of a step."""
         source, extra, group = self._source, self._extra_depth(request), self.sub_steps(request)
         sampled = source.areas == "sampled"
-        tree = Tree(*self._key, source._root_length, self._depth + extra, group, sampled)
+        tree = Tree(*source._key, source._root_length, self._depth + extra, group, sampled)
         return tree, int(self._first * 2.0**extra) + step * group
 
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:

@@ -24,6 +24,7 @@ class NoiseGrid(ABC):
     steps: int
     noises: int
     is_even = True
+    key: tuple[int, int] | None = None  # of the generator, if the noise is drawn
     direction = 1  # The user's time is -t if this is -1.
 
     def times(self, nodes: Array) -> Array:

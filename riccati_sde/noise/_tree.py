@@ -31,7 +31,7 @@ class TreeGrid(UnevenGrid, GridOnTree):
     def __init__(self, source: "Brownian", times: Array, *, shares_leaves: bool) -> None:
         super().__init__(times)
         self.noises, self._source, self._shares_leaves = source.noises, source, shares_leaves
-        self._root_length, self._key = source._root_length, source._key
+        self._root_length, self.key = source._root_length, source._key
         start = source.t_span[0]
         grain = _ROUNDING_UNITS * np.spacing(np.maximum(abs(times), abs(start))) / self._root_length
         grain = 2.0 ** np.ceil(np.log2(np.maximum(grain, 2.0**-FINEST_LEVEL)))
@@ -84,7 +84,7 @@ class TreeGrid(UnevenGrid, GridOnTree):
             levels = self._levels(request, cuts)
             depth = int(max(levels.max(), 53 - np.frexp(cuts[cuts > 0][0])[1]))
             sampled = self._source.areas == "sampled"
-            tree = Tree(*self._key, self._root_length, depth, self._group, sampled)
+            tree = Tree(*self._source._key, self._root_length, depth, self._group, sampled)
             known = np.empty(depth + 1, np.int64)
             work = empty_blocks(request.width + 2 * d + 2 + 4 * d * (depth + 1))
             uneven_integrals(

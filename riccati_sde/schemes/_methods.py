@@ -22,6 +22,8 @@ class Method:
     terms: Callable[[Step, float], Iterator[Term | Weighted]] | None = None
     exponentiates: bool = False
     samples: int = 2
+    draws_exactly: bool = False
+    adapts: bool = False
 
 
 def _orders(*orders: float, without_noise: tuple[float, ...] = ()) -> dict[str, tuple[float, ...]]:
@@ -38,4 +40,7 @@ METHODS = {
     ),
     "neumann": Method(_orders(0.5, 1.0, 1.5), neumann),
     "runge-kutta": Method(_orders(0.5, 1.0, 1.5)),
+    # Its law is exact. Against one Wiener path, it knows W and H of each step, which is order 2.
+    "exact": Method({**_orders(), "none": (2.0,), "additive": (2.0,)}, draws_exactly=True),
+    "radau": Method(_orders(without_noise=(23.0,)), adapts=True),
 }

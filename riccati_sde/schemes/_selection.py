@@ -68,6 +68,15 @@ def select(system: System, method: str, order: float | None) -> Analysis:
     else:
         why = "The method was named by the caller."
     orders = METHODS[method].orders[noise]
+    if METHODS[method].draws_exactly and (why_not := system.exact_obstacle()):
+        raise ValueError(
+            f'method "exact" needs a constant linear drift and constant additive noise, but '
+            f'{why_not}. Leave method="auto".'
+        )
+    if METHODS[method].adapts and system.noises:
+        raise ValueError(
+            f'method {method!r} needs an equation without diffusions. Leave method="auto".'
+        )
     if not orders:
         raise ValueError(
             f"method {method!r} needs diffusions that commute. {_describe(system)} Use "

@@ -31,6 +31,8 @@ _MEASURES = {
     "subspace": (subspace_distance, root_mean_square),
 }
 _REFINEMENT = 16  # of the reference's steps, which leaves it 2% of the least error at order 3/2
+_CONVERGED = 0.4  # of the least error; at order 1/2, halving the reference changes it by a quarter
+_ROUNDING = 1e-14  # of the solution, in a step
 _MAX_REFERENCE_STEPS = 10**8  # More would take hours.
 
 
@@ -85,7 +87,7 @@ def compare(
     Warns
     -----
     SolverWarning
-        If any path failed.
+        If any path failed, or if the reference has not converged.
     """
     options = RunOptions(paths=paths, seed=seed, areas=areas, threads=threads, save="end")
     problem, counts = as_problem(equation, initial, t_span, options), _as_step_counts(steps)
@@ -144,7 +146,20 @@ def compare(
         "areas": options.areas,
     }
     attrs.update(seed=str(options.seed), reference=source if exact is None else "exact")
-    return result(variables, coords, attrs, _remarks(failed, int(np.sum(~known)), error))
+    notes = _remarks(failed, int(np.sum(~known)), error)
+    if exact is None:
+        halved = runs.run(problem, runs.grid(finest // 2))["values"][:, 0]
+        change = summary(distance(halved[known], reference[known]))[0]
+        least = np.nanmin(errors[..., 0], initial=np.inf)
+        doubt = problem.doubt(runs.grid(finest))
+        is_moving = not change <= max(_CONVERGED * least, _ROUNDING * size * np.sqrt(finest))
+        if is_moving or (doubt and change > _ROUNDING * size):
+            notes.append(
+                f"The reference ({source}) has not converged: halving its steps changes it by "
+                f"{change:.1e}, beside a least error of {least:.1e}, so the errors may be wrong. "
+                "Take more steps, or pass exact=."
+            )
+    return result(variables, coords, attrs, notes)
 
 
 def _as_step_counts(steps: ArrayLike) -> list[int]:

@@ -1,6 +1,8 @@
+import contextlib
 import os
 import signal
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -10,6 +12,9 @@ from problems import PRICE, RICCATI, quietly
 from threadpoolctl import threadpool_info
 
 import riccati_sde as rs
+from riccati_sde._base import as_starts
+from riccati_sde._engine import RunOptions, _workers, step_model
+from riccati_sde._engine import run as run_model
 from riccati_sde._engine._workers import Workers
 
 
@@ -50,27 +55,73 @@ def test_a_cluster_writes_the_same_paths_to_zarr(client, tmp_path):
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "run.zarr").load(), run())
 
 
-def die_once(marker):
-    """A coefficient that kills the first worker that evaluates it."""
-    parent = os.getpid()
-
-    def drift(t):
-        if os.getpid() != parent and t > 0.5 and not marker.exists():
-            marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return np.cos(t)
-
-    return drift
-
-
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 def test_killing_a_worker_in_mid_run_changes_nothing(client, tmp_path):
-    equation = rs.LinearSDE(die_once(tmp_path / "died"), [0.3], calculus="ito")
+    marker = tmp_path / "died"
+
+    def die_once():
+        def report(self, amount):
+            if not marker.exists():
+                marker.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        Workers.report = report
+
+    client.run(die_once)
+    equation = rs.LinearSDE(np.cos, [0.3], calculus="ito")
     options = {"steps": 32, "paths": 500, "seed": 1}
     result = rs.solve(equation, 1, (0, 1), chunks=50, **options).compute(scheduler=client)
-    assert (tmp_path / "died").exists()
+    assert marker.exists()
     xr.testing.assert_identical(result, rs.solve(equation, 1, (0, 1), **options))
     client.wait_for_workers(2)
+
+
+@pytest.mark.parametrize("options", [{"steps": 5000}, {"tol": 1e-3}])
+@pytest.mark.parametrize("noises", [(), [0.3]])
+def test_a_lazy_run_calls_its_functions_when_it_is_made(noises, options):
+    state, calls = {}, []
+
+    def drift(t):
+        calls.append(t)
+        return state["rate"] * t
+
+    options = {"paths": 20, "seed": 1, "save": "end", **options}
+    equation, lazy, eager = rs.LinearSDE(drift, noises, calculus="ito"), [], []
+    for state["rate"] in (1, 2):
+        lazy.append(rs.solve(equation, 1, (0, 1), chunks=7, **options))
+        eager.append(rs.solve(equation, 1, (0, 1), **options))
+    calls.clear()
+    for late, early in zip(lazy, eager, strict=True):
+        xr.testing.assert_identical(late.compute(), early)
+    assert not calls
+
+
+def test_a_lazy_step_function_keeps_the_values_that_it_closes_over():
+    outcomes = []
+    for rate in (1, 2):
+        model = step_model(lambda t, h, y, noise: y + rate * h, as_starts(0, "y"), (0, 1), 1)  # noqa: B023
+        outcomes.append(run_model(model, RunOptions(steps=4, paths=3, chunks=2, save="end")))
+    assert [float(outcome.arrays["values"].mean()) for outcome in outcomes] == [1, 2]
+
+
+def test_a_limit_for_each_thread_is_set_in_the_workers(monkeypatch):
+    limited = set()
+
+    class MKL:
+        def select(self, **_):
+            return self
+
+        def info(self):
+            return [{"filepath": "mkl", "internal_api": "mkl"}]
+
+        def limit(self, limits):
+            limited.add((threading.current_thread().name[:11], limits))
+            return contextlib.nullcontext()
+
+    monkeypatch.setattr(_workers, "_libraries", MKL)
+    with Workers(2, 1, progress=False) as workers:
+        workers.share(lambda number: None, 2, inline=False, calls_blas=True)
+    assert limited == {("riccati_sde", 1)}
 
 
 def test_a_chunk_takes_one_thread(monkeypatch):

@@ -21,6 +21,7 @@ import riccati_sde as rs
 I2 = np.eye(2)
 FILTER = Field(A=-I2, B=D1, C=D1.T, D=I2), Field(B=D3, C=D3.T)
 VARYING = rs.LinearSDE(lambda t: np.sin(5 * t) * D0, [lambda t: t * D1], calculus="ito")
+RIPPLED = rs.RiccatiSDE(Field(A=lambda t: np.cos(40 * t), D=9))
 # The equation, its start, further options, and the least tolerance that is quick to check.
 PROBLEMS = {
     "paper's Riccati": (RICCATI, I2, {}, 1e-6),
@@ -28,7 +29,7 @@ PROBLEMS = {
     "scalar with poles": (rs.RiccatiSDE(Field(A=2, D=2), [Field(D=1)]), 0, {}, 1e-6),
     "noisy filter": (rs.RiccatiSDE(*FILTER, calculus="stratonovich"), I2, {}, 1e-6),
     "no lift": (rs.RiccatiSDE(*FILTER, calculus="ito"), I2, {}, 1e-6),
-    "no noise, varying": (rs.RiccatiSDE(Field(A=lambda t: np.cos(40 * t), D=9)), 0, {"method": "magnus"}, 1e-6),
+    "no noise, varying": (RIPPLED, 0, {"method": "magnus"}, 1e-6),
     "stiff, additive": (rs.LinearSDE(-200, diffusion_offsets=[10]), 1, {}, 1e-4),
     "large solution": (rs.LinearSDE(3 * D0, [D1], calculus="ito"), 1e6 * Y0, {}, 1e-6),
     "complex": (rs.LinearSDE(3j * D0, [1j * D1], calculus="stratonovich"), Y0, {}, 1e-5),

@@ -55,7 +55,9 @@ def test_a_tolerance_is_met_across_jumps_and_pulses(forcing, rate, end, exact):
 def test_a_jump_that_fits_no_equal_steps_becomes_a_node(diffusions):
     equation = rs.LinearSDE(pulse(0.5**0.5, 2, 1), diffusions, calculus="stratonovich")
     result = rs.solve(equation, 1, (0, 1), tol=1e-8, save="end", seed=1)
-    assert result.y.item() == pytest.approx(np.exp(1 - 0.5**0.5 + 0.3 * result.W.sum()), rel=1e-12)
+    assert result.y.item() == pytest.approx(
+        np.exp(1 - 0.5**0.5 + 0.3 * result.W.values.sum()), rel=1e-12
+    )
 
 
 def test_a_jump_in_a_sparse_coefficient_is_found():

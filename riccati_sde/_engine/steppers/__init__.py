@@ -1,7 +1,12 @@
 """What lies between a scheme and the kernels: its tables, the states of a batch, and poles."""
 
+<<<<<<< HEAD
 from ._basis import collect, lay_out
+=======
+from ._adaptive import Overflow, adaptive_steps, poles_in
+>>>>>>> d6fbca7 (Add exact steps for stiff additive noise, adaptive steps without noise, and guards)
 from ._callback import CallbackStepper, Integrals, StepFunction
+from ._chart import Chart
 from ._collocation import (
     MOST_ITERATIONS,
     NEWTON_SHARE,
@@ -14,6 +19,7 @@ from ._collocation import (
     radau_rule,
 )
 from ._direct import DirectStepper
+from ._exact import ExactStepper
 from ._poles import PoleLog
 from ._polynomials import tabulate_polynomials
 from ._resolution import magnus_doubt, variation_doubt

@@ -14,8 +14,8 @@ from ..._base import Array
 from ...kernels import series
 from ...noise import NoiseGrid
 
-_OVERLAP = 1e-7  # A pole on a boundary belongs to the sub-step that ends there.
-_REAL = 1e-6  # A double root without two eigenvectors splits by the square root of rounding.
+ON_BOUNDARY = 1e-7  # A pole on a boundary belongs to the sub-step that ends there.
+REAL_ROOT = 1e-6  # A double root without two eigenvectors splits by the square root of rounding.
 _SHIFT = -0.3718281828  # Any number that is unlikely to be a root.
 _DEGREE = 18
 _PENDING_ENTRIES = 1 << 19
@@ -66,9 +66,13 @@ class PoleLog:
         )
         start, length = header[:, 2], header[:, 3]
 
-        roots = _roots(frames[:, -frames.shape[2] :], _direction(M, frames, self._exponentiates))
-        lowest = np.where((step == 0) & (start == 0), 0.0, _OVERLAP)[:, None]
-        inside = (abs(roots.imag) < _REAL) & (roots.real > lowest) & (roots.real <= 1 + _OVERLAP)
+        roots = pencil_roots(
+            frames[:, -frames.shape[2] :], _direction(M, frames, self._exponentiates)
+        )
+        lowest = np.where((step == 0) & (start == 0), 0.0, ON_BOUNDARY)[:, None]
+        inside = (
+            (abs(roots.imag) < REAL_ROOT) & (roots.real > lowest) & (roots.real <= 1 + ON_BOUNDARY)
+        )
         np.add.at(self._counts, path, inside.sum(axis=1))
 
         hit = inside.any(axis=1)
@@ -96,7 +100,7 @@ def _direction(M: Array, frames: Array, exponentiates: bool) -> Array:
     return np.linalg.solve(bottom[:, :, -cols:], bottom[:, :, :-cols] @ frames[:, :-cols])
 
 
-def _roots(V: Array, direction: Array) -> Array:
+def pencil_roots(V: Array, direction: Array) -> Array:
     """Return the roots s of det(V + s direction). V itself may be singular."""
     shifted = V + _SHIFT * direction
     try:
@@ -112,7 +116,7 @@ def _refine(M: Array, frames: Array, share: Array) -> Array:
     cols = frames.shape[2]
     for _ in range(3):
         here = _flow(M * share[:, None, None], frames)
-        roots = _roots(here[:, -cols:], M[:, -cols:] @ here)
+        roots = pencil_roots(here[:, -cols:], M[:, -cols:] @ here)
         nearest = np.take_along_axis(roots, abs(roots).argmin(axis=1)[:, None], axis=1)[:, 0]
         share = np.clip(share + nearest.real, 0, 1)
     return share

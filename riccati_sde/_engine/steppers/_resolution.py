@@ -14,6 +14,7 @@ _NOISE_LIMIT = 2.0
 _FORCING_LIMIT = 4.0  # The response to a smooth forcing is then off by about as much.
 _EXAMINED_STEPS = 16, 256  # whose eigenvalues are computed, and whose means are
 _SCANNED_TIMES = 32, 1024, 1 << 14  # The scan should cost no more than the run.
+_EXAMINED_PAIRS = 1000  # of more, a sample is taken
 _STEPS_IN_PANEL = 8  # So many follow whatever one polynomial of the scan does.
 _MISSED_SHARE = 0.005  # of a coefficient's spread; an oscillation of 2 radians a step misses this
 _NUDGES = 128  # in a step, for a slope
@@ -41,7 +42,8 @@ def magnus_doubt(step: Step, order: float, scale: Array) -> Remark | None:
     rates = [
         norm(step.drift_brackets[i]) / norm(a) / _NOISE_LIMIT for i, a in step.diffusions.items()
     ]
-    rates += [norm(step.commutator(*pair)) / _FORCING_LIMIT for pair in step.pairs]
+    pairs = sorted(step.pairs)[:: 1 + len(step.pairs) // _EXAMINED_PAIRS]
+    rates += [norm(bracket(*map(step.diffusions.get, pair))) / _FORCING_LIMIT for pair in pairs]
     with_rate = norm(bracket(step.drift_rate, step.drift)) if order >= 1 else 0.0
     if with_rate:
         rates.append(with_rate / norm(step.drift_rate) / _FORCING_LIMIT)
