@@ -29,7 +29,7 @@ class CoupledRuns:
         times: Array | None = None,
     ) -> None:
         self._options, self._span, self._noises = options, model.span, model.noises
-        self._times, self._count = times, counts[0]
+        self._times, self._counts = times, counts
         self._common, self.fine_steps = math.lcm(*counts), fine_steps
         self.paths, self._halvings = options.count_paths(model.starts), 0
         needs_areas = model.scheme.noise == "general"
@@ -40,23 +40,17 @@ class CoupledRuns:
             self._halvings = max(0, math.ceil(math.log2(sub_steps / fine_steps)))
 
     def grid(self, steps: int) -> NoiseGrid:
+        is_shared = self._shares_areas or steps not in self._counts
+        finest = self.fine_steps if is_shared else self._common
+        tree = self._noises, self._span, finest if self._times is None else 1
         seed, areas = self._options.seed, self._options.areas
-        noises, span, is_shared = (
-            self._noises,
-            self._span,
-            self._shares_areas or steps == self.fine_steps,
-        )
-        finest = math.lcm(self._common, steps) if not is_shared else self.fine_steps
-        own = finest if self._times is None else 1
-        noise = Brownian(noises, span, own, paths=1, seed=seed, areas=areas)
+        noise = Brownian(*tree, paths=1, seed=seed, areas=areas)
         if is_shared:
-            noise = SharedBrownian(
-                noises, span, own, self._halvings, paths=1, seed=seed, areas=areas
-            )
+            noise = SharedBrownian(*tree, self._halvings, paths=1, seed=seed, areas=areas)
         if self._times is None:
-            return noise._grid(span, steps)
-        tree = TreeGrid(noise, self._times, shares_leaves=False)
-        return tree.subdivided(finest // self._count).coarsened(finest // steps)
+            return noise._grid(self._span, steps)
+        grid = TreeGrid(noise, self._times, shares_leaves=False)
+        return grid.subdivided(finest // self._common).coarsened(finest // steps)
 
     def is_seeds_own(self, steps: int) -> bool:
         """Tell whether `solve` with the same seed and so many steps takes the same paths."""

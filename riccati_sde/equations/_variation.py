@@ -203,7 +203,7 @@ def _panels(
             * signals.weights
         )
         is_smooth = ~fails
-        fails &= (width > fine) | ((effect / mean).max(axis=1) > _UNNOTICED * tol)
+        fails &= (width > fine) | ((effect / mean).max(axis=1) * fails.sum() > _UNNOTICED * tol)
         narrowest = np.maximum(_NARROWEST * np.spacing(abs(middle)), signals.finest * length)
         stuck = fails & (width <= narrowest)
         is_rough = stuck | ~(fails | is_smooth)

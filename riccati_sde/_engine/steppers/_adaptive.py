@@ -25,7 +25,7 @@ _BLIND = 0.05  # of a step; a kink on an edge this near its start would hide bef
 _NARROWEST = 64  # roundings of the time
 _OTHER_CHART = 1e-2  # There the unknowns are at most about 1, and pass through zero.
 _USUAL_EFFORT = 0.75  # of the iterations allowed
-_SLOW_DECAY, _TAIL = 0.05, 5.0  # A spline's coefficients fall by 0.13 in four degrees.
+_SLOW_DECAY, _TAIL = 0.05, 20.0  # A spline's coefficients fall by 0.13 in four degrees.
 _LAST_TERMS = np.linalg.inv(chebvander(2 * radau_rule(STAGES).nodes - 1, STAGES))[-6:]
 _EPSILON = np.finfo(float).eps
 
