@@ -21,11 +21,8 @@ from .noise import (
     Tree,
     bridge,
     brownian_integrals,
-<<<<<<< HEAD
     draw_switches,
-=======
     gaussian_steps,
->>>>>>> d6fbca7 (Add exact steps for stiff additive noise, adaptive steps without noise, and guards)
     observed_integrals,
     tree_values,
     uneven_integrals,

@@ -1,10 +1,7 @@
 """What lies between a scheme and the kernels: its tables, the states of a batch, and poles."""
 
-<<<<<<< HEAD
-from ._basis import collect, lay_out
-=======
 from ._adaptive import Overflow, adaptive_steps, poles_in
->>>>>>> d6fbca7 (Add exact steps for stiff additive noise, adaptive steps without noise, and guards)
+from ._basis import collect, lay_out
 from ._callback import CallbackStepper, Integrals, StepFunction
 from ._chart import Chart
 from ._collocation import (
