@@ -96,7 +96,7 @@ def test_memory_does_not_grow_with_the_steps():
         ),
         (LINEAR, {"noise": rs.Brownian(2, (0, 1), 4000, paths=1, seed=1, areas="conditional")}),
         (
-            rs.RiccatiSDE(Field(A=-1e7 * np.eye(2), D=lambda t: 1e7 * (2 + t) * D0), [Field(D=D1)]),
+            rs.RiccatiSDE(Field(A=-1e5 * np.eye(2), D=lambda t: 1e5 * (2 + t) * D0), [Field(D=D1)]),
             {"tol": 1e-6},
         ),
         (rs.LinearSDE(lambda t: 1e7 * (1 + t) * np.array([[0, 1], [-1, 0]])), {"tol": 1e-6}),

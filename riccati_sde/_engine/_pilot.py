@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._base import Array
-from ..noise import NoiseGrid
 from ._coupled import CoupledRuns
 from ._distances import relative_errors, root_mean_square, typical_magnitude
 from ._grids import Grids
 from ._model import Model
 from ._observer import Observer
 from ._options import RunOptions
+from .steppers import TooStiff
 
 _PATHS = 16, 512  # Between these, the paths share a fixed number of entries.
 _ENTRIES = 1 << 14
@@ -20,6 +20,8 @@ _FINEST_STEPS = 1 << 14  # Beyond this cost, the error is extrapolated.
 _CONDITIONAL_SUB_STEPS = 1 << 18  # the same cost, where areas take many sub-steps
 _LEAST_FINE_STEPS = 64, 256  # Two coarse grids could both miss a feature; an observer's too.
 _CHECKED_TIMES = 16
+_HOPELESS = 16  # times too long; the brackets then put countless false poles into a step
+_RESOLVING_STEPS = 1 << 18  # for one entry; so many take the pilot about a second
 _LEAST_GROWTH = 8  # from the first grid to the last, so that a rate can be fitted
 _SUSPECT_ORDER = 0.6  # of the nominal one; sampling noise does not explain an order below it
 _LEAST_ORDER = 0.1  # The differences between grids then hold an eighth of the error.
@@ -34,31 +36,32 @@ class Pilot:
         self._ratio, finest = ratios.get(scheme.order, 4), _FINEST_STEPS
         if scheme.noise == "general" and options.for_pilot(1).areas == "conditional":
             finest = min(finest, round(_CONDITIONAL_SUB_STEPS ** (0.5 / scheme.order)))
-        least = np.size(first := grids.pilot(grids.least)) - 1 or int(first)
-        most = max(finest // self._ratio, _LEAST_GROWTH * least)
-        self.counts = range(grids.least, most, grids.unit)
-        # Coefficients that need many steps are followed on fewer paths.
-        paths = min(_ENTRIES // math.prod(starts.shape), _PATHS[1] * finest // (most * self._ratio))
-        paths = int(np.clip(paths, *_PATHS))
-        paths = min(paths, starts.paths or 1) if scheme.noise == "none" else paths
-        self._model = replace(model, starts=starts.sample(paths))
-        self._options = options.for_pilot(paths)
+        self._model, self._options, self._finest = model, options, finest
+        least = _least_sensible(model, options, grids.least) if model.has_poles else grids.least
+        steps = np.size(first := grids.pilot(least)) - 1 or int(first)
+        # The order shows only on steps that resolve the fastest rate.
+        start, end = model.span
+        resolving = 4 * model.rates(np.array([(start + end) / 2]))[0] * (end - start)
+        resolving = min(
+            resolving, _RESOLVING_STEPS * finest / _FINEST_STEPS / math.prod(starts.shape)
+        )
+        most = max(finest // self._ratio, _LEAST_GROWTH * steps, int(resolving))
+        self.counts = range(least, most, grids.unit)
 
     def error(self, count: int, times: Array, *, against_peak: bool = False) -> tuple[float, float]:
         """Return the largest relative error near some of `times` and at the end, and its order.
 
         With `against_peak`, an entry's size is its largest over the whole span.
         """
-        model, order = self._model, self._model.scheme.order
-        runs, steps = self._coupled(count, _LEAST_FINE_STEPS[0] * model.varies)
-        grid, fine_grid = runs.grid(steps), runs.grid(runs.fine_steps)
+        model, runs, steps = self._coupled(count, _LEAST_FINE_STEPS[0] * self._model.varies)
+        grid, order = runs.grid(steps), model.scheme.order
         nodes = np.union1d(grid.nearest_nodes(times).clip(1, steps), [steps])
         # Early times have the smallest solutions, and late ones the largest errors.
         ranks = np.union1d(
             *(f(1, len(nodes), _CHECKED_TIMES // 2) for f in (np.geomspace, np.linspace))
         )
         save = grid.times(nodes[np.unique(ranks.round().astype(int)) - 1])
-        fine, sizes = self._fine(runs, fine_grid, save)
+        fine, sizes = self._fine(model, runs, save)
         sizes = np.broadcast_to(sizes.max(axis=0), sizes.shape) if against_peak else sizes
         coarse, ratio = runs.run(model, grid, save)["values"], runs.fine_steps // steps
 
@@ -82,26 +85,36 @@ class Pilot:
 
     def observed_error(self, count: int, observer: Observer) -> float:
         """Return the relative root-mean-square error of the observer's totals."""
-        runs, steps = self._coupled(count, _LEAST_FINE_STEPS[1])
+        model, runs, steps = self._coupled(count, _LEAST_FINE_STEPS[1])
         coarse, fine = (
-            runs.run(self._model, runs.grid(n), observer=observer)[observer.name]
+            runs.run(model, runs.grid(n), observer=observer)[observer.name]
             for n in (steps, runs.fine_steps)
         )
         error = root_mean_square(coarse - fine) - observer.rounding(self._model.span)
         return float(error / root_mean_square(fine)) if error > 0 else 0.0
 
-    def _coupled(self, count: int, least_fine: int) -> tuple[CoupledRuns, int]:
+    def _coupled(self, count: int, least_fine: int) -> tuple[Model, CoupledRuns, int]:
         chosen = self._grids.pilot(count)
         times = chosen if isinstance(chosen, np.ndarray) else None
         steps = count if times is None else len(times) - 1
         fine_steps, order = steps * self._ratio, self._model.scheme.order
         while fine_steps < least_fine:
             fine_steps *= 2
-        return CoupledRuns(self._model, self._options, [steps], fine_steps, order, times), steps
+        # Many steps are followed on fewer paths.
+        starts = self._model.starts
+        paths = min(_ENTRIES // math.prod(starts.shape), _PATHS[1] * self._finest // fine_steps)
+        paths = int(np.clip(paths, *_PATHS))
+        paths = min(paths, starts.paths or 1) if self._model.scheme.noise == "none" else paths
+        model, options = (
+            replace(self._model, starts=starts.sample(paths)),
+            self._options.for_pilot(paths),
+        )
+        return model, CoupledRuns(model, options, [steps], fine_steps, order, times), steps
 
-    def _fine(self, runs: CoupledRuns, grid: NoiseGrid, save: Array) -> tuple[Array, Array]:
+    def _fine(self, model: Model, runs: CoupledRuns, save: Array) -> tuple[Array, Array]:
         """Return the fine solution at the saved times, and the size of each entry there."""
-        model, saved = self._model, grid.nearest_nodes(save)
+        grid = runs.grid(runs.fine_steps)
+        saved = grid.nearest_nodes(save)
         nodes = np.union1d(saved, np.linspace(0, grid.steps, _CHECKED_TIMES).astype(int))
         values, where = (
             runs.run(model, grid, grid.times(nodes))["values"],
@@ -110,3 +123,23 @@ class Pilot:
         magnitude = typical_magnitude(values, model.has_poles)
         peak = np.fmax.accumulate(magnitude)[where]
         return values[:, where], model.sizes(save, magnitude[where], peak, self._tol)
+
+
+def _least_sensible(model: Model, options: RunOptions, steps: int) -> int:
+    """Multiply `steps` until a run on them is worth its sub-steps."""
+    while True:
+        stepper = model.stepper(options.for_pilot(1).grid(model.noises, model.span, steps))
+        try:
+            with np.errstate(all="ignore"):
+                doubt = stepper.plan(0, min(stepper.segment, steps, _CHECKED_TIMES)).doubt
+            if doubt is None or doubt.facts["factor"] <= _HOPELESS:  # type: ignore[operator]
+                return steps
+        except TooStiff:
+            if not model.varies and model.scheme.noise == "none":
+                raise
+        if steps > _RESOLVING_STEPS:
+            raise TooStiff(
+                f"This Riccati equation is too stiff for tol with {model.scheme.method}: even "
+                f"{steps:,} steps are far too long. Shorten t_span, or check the coefficients."
+            )
+        steps *= 4

@@ -1,8 +1,10 @@
 """Magnus schemes: the terms of the exponent M in y <- exp(M) y."""
 
 from collections.abc import Iterator
+from functools import reduce
+from operator import add
 
-from ..equations import bracket
+from ..equations import bracket, is_zero
 from ..noise import H, W
 from ._step import Step, Term, areas, increments, third_level
 
@@ -36,6 +38,19 @@ def magnus(step: Step, order: float) -> Iterator[Term]:
             yield (), step.h**2 / 12, step.diffusions[j] @ nested
 
 
+def _never_multiply(step: Step) -> bool:
+    """Tell if the diffusions' products with their brackets are zero by their pattern alone.
+
+    That spares a bracket for each pair of noises where they are additive.
+    """
+    others = [*step.drift_brackets.values(), *step.diffusion_rates.values()]
+    sizes = [abs(b) for b in others if b is not None]
+    if not sizes or not step.diffusions:
+        return True
+    a, b = reduce(add, map(abs, step.diffusions.values())), reduce(add, sizes)
+    return is_zero(a @ b + b @ a)
+
+
 def magnus_sharp(step: Step, order: float) -> Iterator[Term]:
     """The same, with their means given the noise already drawn. All terms are Lie elements."""
     yield from _exact_terms(step, order)
@@ -44,6 +59,8 @@ def magnus_sharp(step: Step, order: float) -> Iterator[Term]:
         yield from _mean_of_fourth_level(step)
         for i, j in _ordered_pairs(step):
             yield (W(j),), h / 12, step.nested(i, i, j)
+        return
+    if _never_multiply(step):
         return
     for i, a in step.diffusions.items():
         for j in step.diffusions:

@@ -20,7 +20,7 @@ from ._exact import ExactStepper
 from ._poles import PoleLog
 from ._polynomials import tabulate_polynomials
 from ._resolution import magnus_doubt, variation_doubt
-from ._series import SeriesStepper, linear_rule
+from ._series import SeriesStepper, TooStiff, linear_rule
 from ._stepper import (
     BLOCK_OPERATIONS_PER_SECOND,
     Batch,

@@ -41,8 +41,13 @@ _BLAS_FROM_COLUMNS = 4
 _FORM_EXPONENTIAL_UP_TO = 512
 _LARGEST_RICCATI_NORM = 1e9
 _LEAST_DEGREE = 4
+_MOST_LINEAR_PIECES = 1e4
 _DEGREES = np.arange(MAX_DEGREE + 1)
 _LOG_FACTORIALS = special.gammaln(_DEGREES + 2)
+
+
+class TooStiff(ValueError):
+    """A Riccati equation needs more sub-steps than can be taken."""
 
 
 class SeriesStepper(Stepper):
@@ -122,7 +127,7 @@ class _SeriesPlan(Plan):
         self._width = _dense_width(stepper, entries)
         self._rule = self._choose_rule(stepper, elements)
         if system.is_riccati and method.exponentiates and norm > _LARGEST_RICCATI_NORM:
-            raise ValueError(
+            raise TooStiff(
                 f"One step spans {norm:.1e} time constants of this Riccati equation, and each "
                 "costs a sub-step. Shorten t_span, or check the units of the coefficients."
             )
@@ -135,7 +140,9 @@ class _SeriesPlan(Plan):
         if self._by_krylov:
             self._mixing = mixing_matrix(self._basis)
         self.calls_blas = self._width == 1 or self._by_krylov
-        products = 12 * max(1.0, min(norm, 1e4)) if method.exponentiates else 1
+        # A Riccati step is cut into pieces, while a linear one is squared.
+        pieces = norm if system.is_riccati else min(norm, _MOST_LINEAR_PIECES)
+        products = 12 * max(1.0, pieces) if method.exponentiates else 1
         operations = 50 + self._basis.values.shape[1] + entries * stepper.cols * products
         self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND
 
