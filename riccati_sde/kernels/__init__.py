@@ -23,6 +23,7 @@ from .noise import (
     brownian_integrals,
     draw_switches,
     gaussian_steps,
+    node_integrals,
     observed_integrals,
     tree_values,
     uneven_integrals,

@@ -62,6 +62,11 @@ def routine(function: Callable[..., object]) -> Any:
     return njit(**_INTERNAL)(function)
 
 
+def array_routine(function: Callable[..., object]) -> Any:
+    """Compile a `routine` that makes arrays."""
+    return njit(**{**_INTERNAL, "_nrt": True})(function)
+
+
 def inlined(function: Callable[..., object]) -> Any:
     """Compile a small function whose vectors must stay in registers."""
     return njit(forceinline=True, **_INTERNAL)(function)

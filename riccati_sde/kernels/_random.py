@@ -118,23 +118,6 @@ def box_muller(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def rough_box_muller(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
-    """The same normal numbers as singles, to about six digits, from two `rough_words`."""
-    shifted = bits_of(signed_values((first ^ 0xFFFFFFFF) >> 1) + 0.5)
-    shifted += _SINGLE_ONE - _SINGLE_ROOT_HALF
-    exponent = signed_values((shifted >> 23) - (127 + 31))
-    x = from_bits((shifted & _SINGLE_MANTISSA) + _SINGLE_ROOT_HALF) - 1.0
-    radius = single_root(exponent * (-2 * math.log(2.0)) + x * _polynomial(_ROUGH_LOG, x))
-    angle = from_bits((second >> 9) | _SINGLE_ONE) - 1.5
-    square = angle * angle
-    sine = bits_of(angle * _polynomial(_ROUGH_SINE, square))
-    cosine = bits_of(_polynomial(_ROUGH_COSINE, square))
-    swap = (sine ^ cosine) & (0 - (second & 1))
-    radius = from_bits(bits_of(radius) ^ (first << 31))
-    return radius * from_bits(cosine ^ swap), radius * from_bits(sine ^ swap)
-
-
-@inlined
 def _node_bits(
     key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
@@ -157,9 +140,20 @@ def random_words(
 
 
 @inlined
-def rough_words(
+def rough_normals(
     key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
 ) -> tuple[Lanes, Lanes]:
-    """Return the upper 31 bits and the lowest bit of each of the `random_words`."""
+    """Return what `box_muller` makes of the `random_words`, as singles of about six digits."""
     a, b, c, d = _node_bits(key, paths, level, first, offset, stream)
-    return a ^ ((a ^ b) & 1), c ^ ((c ^ d) & 1)
+    shifted = bits_of(signed_values((a ^ 0xFFFFFFFF) >> 1) + 0.5)
+    shifted += _SINGLE_ONE - _SINGLE_ROOT_HALF
+    exponent = signed_values((shifted >> 23) - (127 + 31))
+    x = from_bits((shifted & _SINGLE_MANTISSA) + _SINGLE_ROOT_HALF) - 1.0
+    radius = single_root(exponent * (-2 * math.log(2.0)) + x * _polynomial(_ROUGH_LOG, x))
+    angle = from_bits((c >> 9) | _SINGLE_ONE) - 1.5
+    square = angle * angle
+    sine = bits_of(angle * _polynomial(_ROUGH_SINE, square))
+    cosine = bits_of(_polynomial(_ROUGH_COSINE, square))
+    swap = (sine ^ cosine) & (0 - (d & 1))
+    radius = from_bits(bits_of(radius) ^ (b << 31))
+    return radius * from_bits(cosine ^ swap), radius * from_bits(sine ^ swap)

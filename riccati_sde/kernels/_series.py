@@ -77,13 +77,15 @@ def advance(
     events: Array,
     work: Array,
     dense: Dense | None,
+    powers: Array | None,
     stop: Array,
 ) -> int:
     """Take the steps of integrals[block, step], and return how many sub-steps may hold a pole.
 
     The state after a step goes to snapshots[block, slots[step]] unless the slot is negative.
     Sub-steps that may hold a pole fill the rows of `events` while there is room: the header, the
-    entries of M, and the frame before. `work` has `work_size` vectors.
+    entries of M, and the frame before. `work` has `work_size` vectors. Without `dense`, exp(M) is
+    formed only if there is room for three matrices in `powers`. What is None is not compiled.
     """
     blocks, steps, width, _ = integrals.shape
     _, cols, p, _ = state.shape
@@ -91,7 +93,6 @@ def advance(
     y, following, spare = lanes_of(work), lanes_of(work) + size, lanes_of(work) + 2 * size
     weights = spare + size
     entries = weights + polynomials.weights
-    E = entries + (entry_count + 1)
     M = Operator(p, scalars_of(basis.row_starts), scalars_of(basis.columns), entries)
     scale, reach = scalars_of(basis.scale), scalars_of(rule.reach)
     for block in range(blocks):
@@ -108,18 +109,17 @@ def advance(
                 norm = 0.0
             elif norm > rule.piece_norm:
                 cuts = norm / rule.piece_norm
-                formed = cuts > rule.form_from
+                formed = cuts > rule.form_from and (dense is not None or powers is not None)
                 squarings = math.ceil(math.log2(cuts)) if formed and rule.kind == LINEAR else 0
                 pieces = 1 if squarings > 0 else math.ceil(cuts)
                 share = 0.5**squarings / pieces
                 for e in range(entry_count):
                     entries[e] *= share
                 norm *= share
-                if dense is not None:
-                    if formed:
-                        form_dense(dense, M, reach, share, squarings, lanes)
-                elif formed:
-                    form_in_lanes(M, degree_for(reach, norm), squarings, E, E + p * p)
+                if dense is not None and formed:
+                    form_dense(dense, M, reach, share, squarings, lanes)
+                if powers is not None and formed:
+                    form_in_lanes(M, degree_for(reach, norm), squarings, lanes_of(powers))
             for piece in range(pieces):
                 if is_set(scalars_of(stop)):
                     return 0
@@ -133,8 +133,8 @@ def advance(
                 strain[block] += norm
                 if dense is not None:
                     apply_dense(dense, M, reach, share, formed, cols, y, following, lanes)
-                elif formed:
-                    multiply(p, cols, E, y, following)
+                elif powers is not None and formed:
+                    multiply(p, cols, lanes_of(powers), y, following)
                 else:
                     apply_in_lanes(M, degree_for(reach, norm), cols, y, following, spare)
                 if rule.kind == QUADRATIC:
@@ -159,6 +159,6 @@ def advance(
     return found
 
 
-def work_size(polynomials: Polynomials, basis: Basis, cols: int, forms_in_lanes: bool) -> int:
+def work_size(polynomials: Polynomials, basis: Basis, cols: int) -> int:
     p = len(basis.scale)
-    return 3 * p * (cols + p * forms_in_lanes) + polynomials.weights + len(basis.columns) + 1
+    return 3 * p * cols + polynomials.weights + len(basis.columns) + 1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array, Attributes, as_count, as_seed, as_span, as_word
-from ..kernels import LEAVES_AT_ONCE, Tree, brownian_integrals, empty_blocks
+from ..kernels import LEAVES_AT_ONCE, Tree, brownian_integrals, empty_blocks, node_integrals
 from ._bridge import draw_moments
 from ._grid import NoiseGrid, are_equal_steps, require_divisor
 from ._integrals import Request
@@ -184,14 +184,15 @@ class BrownianGrid(GridOnTree):
 
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
         out = empty_blocks(len(blocks), len(steps), request.width)
-        if self.noises:
-            tree, first = self._tree(request, steps.start)
-            room = max(2 * LEAVES_AT_ONCE + 2, request.width)
-            work = empty_blocks(2 * self.noises + 2 + len(request.pairs), room)
+        tree, first = self._tree(request, steps.start)
+        d, room = self.noises, max(2 * LEAVES_AT_ONCE + 2, request.width)
+        if d and tree.group == 1 and not len(request.pairs):
+            node_integrals(tree, blocks.start, first, d, empty_blocks(2, room), out)
+        elif d:
+            work = empty_blocks(2 * d + 2 + len(request.pairs), room)
             brownian_integrals(
-                tree, blocks.start, first, self.noises, request.pairs, request.triples, work, stop,
-                out,
-            )  # fmt: skip
+                tree, blocks.start, first, d, request.pairs, request.triples, work, stop, out
+            )
         return out
 
     def add_moments(

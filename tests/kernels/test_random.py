@@ -9,8 +9,7 @@ from riccati_sde.kernels._random import (
     box_muller,
     philox,
     random_words,
-    rough_box_muller,
-    rough_words,
+    rough_normals,
 )
 
 
@@ -63,7 +62,7 @@ def both_kinds(out):
     for n in range(len(out)):
         arguments, row = ((5, 7), lane_numbers(), 3, 1 << 40, n, 2), lanes_of(out) + 4 * n
         row[0], row[1] = box_muller(*random_words(*arguments))
-        first, second = rough_box_muller(*rough_words(*arguments))
+        first, second = rough_normals(*arguments)
         row[2], row[3] = to_reals(first), to_reals(second)
 
 

@@ -38,6 +38,7 @@ from ._stepper import (
 _KRYLOV_FROM_NORM = 50.0
 _BLAS_FROM_SIZE = 26
 _BLAS_FROM_COLUMNS = 4
+_FORM_EXPONENTIAL_FROM_NORM = 8.0  # Below it, a few pieces cost less than compiling the other way.
 _FORM_EXPONENTIAL_UP_TO = 512
 _LARGEST_RICCATI_NORM = 1e9
 _LEAST_DEGREE = 4
@@ -125,7 +126,7 @@ class _SeriesPlan(Plan):
         )
         entries = len(self._pattern)
         self._width = _dense_width(stepper, entries)
-        self._rule = self._choose_rule(stepper, elements)
+        self._rule = self._choose_rule(stepper, elements, norm)
         if system.is_riccati and method.exponentiates and norm > _LARGEST_RICCATI_NORM:
             raise TooStiff(
                 f"One step spans {norm:.1e} time constants of this Riccati equation, and each "
@@ -146,7 +147,9 @@ class _SeriesPlan(Plan):
         operations = 50 + self._basis.values.shape[1] + entries * stepper.cols * products
         self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND
 
-    def _choose_rule(self, stepper: SeriesStepper, elements: list[Element]) -> kernel.Rule:
+    def _choose_rule(
+        self, stepper: SeriesStepper, elements: list[Element], norm: float
+    ) -> kernel.Rule:
         kind, basis = kernel.LINEAR, self._basis
         if stepper.system.is_riccati:
             places = np.concatenate([[0], *(element.places for element in elements)])
@@ -158,7 +161,7 @@ class _SeriesPlan(Plan):
         rule = linear_rule(basis, stepper.units, stepper.grid.steps, stepper.cols)
         if self._width:  # Forming takes six square products, and a piece one and eight narrow ones.
             rule = rule._replace(form_from=6.0 * stepper.size // (stepper.size + 8 * stepper.cols))
-        elif stepper.system.is_sparse:
+        elif stepper.system.is_sparse or norm < _FORM_EXPONENTIAL_FROM_NORM:
             rule = rule._replace(form_from=np.inf)
         return rule if kind == kernel.LINEAR else rule._replace(kind=kind, piece_norm=1.0)
 
@@ -177,14 +180,14 @@ class _SeriesPlan(Plan):
             return snapshots
 
         _, cols, size, _ = batch.state.shape
-        may_form, dense = self._rule.form_from < np.inf, None
+        work = empty_blocks(kernel.work_size(self._polynomials, basis, cols))
+        may_form, dense, powers = self._rule.form_from < np.inf, None, None
         if self._width:
             dense = Dense(
                 self._width, empty_blocks(*dense_shape(size, cols, self._width, may_form))
             )
-        work = empty_blocks(
-            kernel.work_size(self._polynomials, basis, cols, may_form and not dense)
-        )
+        elif may_form:
+            powers = empty_blocks(3 * size * size)
         width = kernel.EVENT_HEADER + len(self._pattern) + size * cols
         room = max(LANES, (1 << 16) // width) if self._rule.kind == kernel.QUADRATIC else 0
         live = batch.live.start, batch.live.stop
@@ -194,7 +197,7 @@ class _SeriesPlan(Plan):
             events = np.empty((room, width))
             found = kernel.advance(
                 self._polynomials, basis, self._rule, integrals, batch.state, batch.strain,
-                live, slots, snapshots, events, work, dense, stop,
+                live, slots, snapshots, events, work, dense, powers, stop,
             )  # fmt: skip
             if before is None or found <= room:
                 break

@@ -11,7 +11,7 @@ from numba import carray
 
 from ..._base import Array
 from .._blocks import LANES
-from .._compile import inlined, routine
+from .._compile import array_routine, inlined, routine
 from .._lanes import (
     Pointer,
     clear,
@@ -60,15 +60,15 @@ def _tile(p: int, left: Pointer, right: Pointer, out: Pointer) -> None:
     out[p], out[p + 1], out[p + 2], out[p + 3] = e, f, g, h
 
 
+@array_routine
+def _product_by_blas(p: int, cols: int, left: Pointer, right: Pointer, out: Pointer) -> None:
+    np.dot(carray(right, (cols, p)), carray(left, (p, p)), carray(out, (cols, p)))
+
+
 @routine
 def _product(width: int, p: int, cols: int, left: Pointer, right: Pointer, out: Pointer) -> None:
     if width == 1:
-        shape = cols, p
-        np.dot(
-            carray(scalars_of(right), shape),
-            carray(scalars_of(left), (p, p)),
-            carray(scalars_of(out), shape),
-        )
+        _product_by_blas(p, cols, scalars_of(left), scalars_of(right), scalars_of(out))
         return
     A, B, C = packed_parts(left, 0), packed_parts(right, 0), packed_parts(out, 0)
     for col in range(0, cols, TILE[1]):

@@ -77,9 +77,9 @@ def multiply(p: int, cols: int, E: Pointer, y: Pointer, out: Pointer) -> None:
 
 
 @routine
-def form_in_lanes(M: Operator, degree: int, squarings: int, E: Pointer, spare: Pointer) -> None:
-    """Put exp(M), squared so many times, in E. `spare` has room for two more such matrices."""
-    p = M.size
+def form_in_lanes(M: Operator, degree: int, squarings: int, E: Pointer) -> None:
+    """Put exp(M), squared so many times, in E, which has room for two more such matrices."""
+    p, spare = M.size, E + M.size * M.size
     E, other = (spare, E) if squarings % 2 else (E, spare)
     clear(other, p * p)
     for n in range(p):

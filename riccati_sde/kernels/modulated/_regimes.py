@@ -168,7 +168,7 @@ def _flow(M: Operator, rule: Rule, norm: float, z: Pointer, spare: Pointer, stop
     degree, E = degree_for(reach, norm * share), spare + 2 * p
     for _ in range(0 if is_set(scalars_of(stop)) else pieces):
         if squarings:
-            form_in_lanes(M, degree, squarings, E, E + p * p)
+            form_in_lanes(M, degree, squarings, E)
             multiply(p, 1, E, z, spare)
         else:
             apply_in_lanes(M, degree, 1, z, spare, spare + p)

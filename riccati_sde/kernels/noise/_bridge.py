@@ -14,8 +14,8 @@ from ..._base import Array
 from .._blocks import LANES
 from .._compile import inlined, lean_kernel, routine
 from .._lanes import Lanes, Pointer, lane_numbers, lanes_of, scalars_of, skip, splat
-from .._narrow import bits_of, from_bits, singles_of, splat_single, to_reals, to_singles
-from .._random import rough_box_muller, rough_words
+from .._narrow import singles_of, splat_single, to_reals, to_singles
+from .._random import rough_normals
 from .._weights import row_for
 from ._brownian import Tree
 
@@ -78,11 +78,8 @@ def _draw(tree: Tree, paths: Lanes, noise: int, first: int, steps: int, normals:
     for level in range(LEVELS):
         key, pairs = (tree.key0, tree.key1), normals + 2 * STEPS_AT_ONCE * ((1 << level) - 1)
         for n in range(steps << level):
-            a, b = rough_words(key, paths, tree.depth + level + 1, first << level, n, noise)
-            pairs[2 * n], pairs[2 * n + 1] = from_bits(a), from_bits(b)
-        for n in range(steps << level):
-            pairs[2 * n], pairs[2 * n + 1] = rough_box_muller(
-                bits_of(pairs[2 * n]), bits_of(pairs[2 * n + 1])
+            pairs[2 * n], pairs[2 * n + 1] = rough_normals(
+                key, paths, tree.depth + level + 1, first << level, n, noise
             )
 
 

@@ -94,6 +94,25 @@ def _draw_per_leaf(
 
 
 @lean_kernel
+def node_integrals(
+    tree: Tree, first_block: int, first_leaf: int, d: int, work: Array, out: Array
+) -> None:
+    """Fill out[block, step] with W and H of single leaves. This is quick to compile."""
+    blocks, steps, width, _ = out.shape
+    normals, nodes = lanes_of(work), lanes_of(work) + work.shape[1]
+    for block in range(blocks):
+        paths, first = lane_numbers() + (first_block + block) * LANES, first_leaf
+        while first < first_leaf + steps:
+            last = min(first_leaf + steps - 1, first | (LEAVES_AT_ONCE - 1))
+            for i in range(d):
+                _descend(tree, paths, i, first, last, nodes, normals)
+                row = lanes_of(out) + ((block * steps + first - first_leaf) * width + i)
+                for n in range(last - first + 1):
+                    row[n * width], row[n * width + d] = nodes[2 * n], nodes[2 * n + 1]
+            first = last + 1
+
+
+@lean_kernel
 def brownian_integrals(
     tree: Tree,
     first_block: int,
@@ -115,7 +134,6 @@ def brownian_integrals(
     shapes, remainders = nodes + d * room, nodes + 2 * d * room
     length, end = tree.root_length / 2.0**tree.depth, first_leaf + steps * tree.group
     sampling = tree.sample_areas and len(pairs) > 0
-    is_leaf = tree.group == 1 and len(pairs) == 0
     for block in range(blocks):
         paths = lane_numbers() + (first_block + block) * LANES
         row, filled, first = lanes_of(out) + block * steps * width, 0, first_leaf
@@ -129,12 +147,8 @@ def brownian_integrals(
                 stream = AREA_STREAMS + pairs[m, 1] * (pairs[m, 1] - 1) // 2 + pairs[m, 0]
                 _draw_per_leaf(tree, paths, first, last, stream, remainders + m * room)
             for n in range(last - first + 1):
-                target = row if is_leaf else leaf
                 for i in range(d):
-                    target[i], target[d + i] = nodes[i * room + 2 * n], nodes[i * room + 2 * n + 1]
-                if is_leaf:
-                    row = row + width
-                    continue
+                    leaf[i], leaf[d + i] = nodes[i * room + 2 * n], nodes[i * room + 2 * n + 1]
                 for m in range(len(pairs)):
                     i, j, k = pairs[m, 0], pairs[m, 1], n + (first & 1)
                     area = leaf[d + i] * leaf[j] - leaf[i] * leaf[d + j]
