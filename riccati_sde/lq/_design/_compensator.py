@@ -150,7 +150,7 @@ def _first_design(problem: _Problem) -> Design:
     """Return a stabilising design: the classical one, or one whose margin was widened in steps."""
     regulator, estimator = problem
     neutral = _Problem(*(terms._replace(weight=neutral_weight(terms)) for terms in problem))
-    quiet = [terms._replace(noise=terms.noise[:0]) for terms in problem]
+    quiet = [terms.quiet() for terms in problem]
     require_detectable(quiet[1])
     with suppress(IllPosedError, UndecidedError), withheld():
         classical = np.vstack([solve_algebraic(terms)[1] for terms in quiet])

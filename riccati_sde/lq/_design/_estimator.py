@@ -73,7 +73,7 @@ def lqe(plant: Plant, sensor: Sensor) -> tuple[Array, Array, Array]:
         second = _second_moment(affine.closed(np.zeros((observed.dynamics.m, n + 1))), kicks)
         second[n, n] = 0  # The additive noise is in the weight already.
         terms = terms._replace(weight=terms.weight + noise_map(kicks.mT, second))
-    P, dual = solve_filter(terms._replace(noise=terms.noise[:0]))
+    P, dual = solve_filter(terms.quiet())
     return dual.T, P, np.linalg.eigvals(terms.closed(dual).drift).astype(complex)
 
 

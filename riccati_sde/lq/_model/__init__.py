@@ -9,7 +9,17 @@ from ._problem import Problem, Values
 from ._reading import covariance_root
 from ._sampling import doubled, doublings, first_flow, held
 from ._sensor import Measurement, Sensor
-from ._terms import Terms, closing, mixed, moment_map, noise_map, quadratic, stacked, symmetric
+from ._terms import (
+    Terms,
+    closing,
+    identity,
+    mixed,
+    moment_map,
+    noise_map,
+    quadratic,
+    stacked,
+    symmetric,
+)
 from ._times import EVEN_TIMES, as_times, resolve_times, sample_count, sample_numbers
 from ._units import (
     ROUNDING,
@@ -20,7 +30,6 @@ from ._units import (
     fastest_rate,
     is_definite,
     is_semidefinite,
-    least_eigenvalue,
     reachable,
     relative_change,
     riccati_scale,

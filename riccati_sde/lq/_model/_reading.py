@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._base import Array, Axes, Coefficient, Shaped, by_name
+from ..._base import Array, Axes, Coefficient, Shaped, as_array, by_name
 from ._terms import symmetric
 from ._units import is_semidefinite, unit_diagonal
 
@@ -22,9 +22,14 @@ class Labelled(Shaped):
     semidefinite: bool = False
 
     def __call__(self, value: object, name: str) -> Array:
+        if type(value) is int and not value:
+            return np.zeros(self.shape)
         if isinstance(value, TABLES):
             value = by_name(value, name, self.labels, reorder=False)
-        array = super().__call__(value, name)
+        array = as_array(value, name)
+        # What is right as it comes needs no more; people call lqr in loops.
+        if array.shape != self.shape or (self.symmetric and (array != array.T).any()):
+            array = super().__call__(array, name)
         if self.semidefinite and not is_semidefinite(array):
             raise ValueError(
                 f"{name} must be positive semidefinite, but has the eigenvalue "
@@ -53,6 +58,8 @@ def regime_first(value: xr.DataArray) -> xr.DataArray | None:
 
 def as_stack(value: object, name: str, check: Labelled, regimes: int | None) -> ByRegime | None:
     """Read a value for each regime, if that is what was given. 0 allows any number of regimes."""
+    if isinstance(value, np.ndarray) and value.shape == check.shape:
+        return None
     if isinstance(value, xr.DataArray) and (table := regime_first(value)) is not None:
         if regimes is None:
             return None

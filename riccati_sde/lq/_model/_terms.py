@@ -6,6 +6,7 @@ gains, rates, margins and moments are all written on it. Leading axes are batch 
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,9 @@ class Terms(NamedTuple):
         loop = closing(gain)
         weight = symmetric(loop.mT @ self.weight @ loop)
         return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], weight, *self[3:])
+
+    def quiet(self) -> "Terms":
+        return self._replace(noise=self.noise[..., :0, :, :])
 
     def rescaled(self, scale: Array) -> "Terms":
         """Return the terms for the state z / scale."""
@@ -106,11 +110,18 @@ def mixed(chain: Array | None, P: Array) -> Array:
     return P if chain is None else (chain @ P.reshape(*P.shape[:-2], -1)).reshape(*P.shape)
 
 
+@lru_cache(maxsize=8)
+def identity(size: int) -> Array:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def closing(gain: Array) -> Array:
     """Return the matrix that takes z to (z, u)."""
     *batch, inputs, size = gain.shape
     loop = np.empty((*batch, size + inputs, size))
-    loop[..., :size, :], loop[..., size:, :] = np.eye(size), -gain
+    loop[..., :size, :], loop[..., size:, :] = identity(size), -gain
     return loop
 
 

@@ -1,10 +1,10 @@
 """Units for the states in which a problem is well scaled, whatever units it was given in."""
 
 import numpy as np
-from scipy.linalg.lapack import dgebal, dposv
+from scipy.linalg.lapack import dgebal, dposv, dpotrf
 
 from ..._base import Array
-from ._terms import Terms
+from ._terms import Terms, identity
 
 _STRAY = 12.0  # bits below the fit; such an entry is rounding, and says nothing about units
 _MOST_STEPS, _NEAR_ENOUGH = 50, 0.6  # Scales are only wanted within a factor of two.
@@ -41,7 +41,7 @@ def balancing_scale(coupling: Array) -> Array:
 
 def reachable(coupling: Array) -> Array:
     """Tell for each (i, j) whether state j moves state i, by any route."""
-    routes = (coupling != 0) + np.eye(len(coupling))
+    routes = (coupling != 0) + identity(len(coupling))
     for _ in range(len(coupling).bit_length()):
         if routes.all():
             break
@@ -126,14 +126,12 @@ def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
         return (matrices / (scale[..., None] * scale[..., None, :])).clip(-2, 2), scale
 
 
-def least_eigenvalue(matrices: Array) -> float:
-    """Return the least eigenvalue of any of the matrices, in units where its diagonal is one."""
-    return float(np.linalg.eigvalsh(unit_diagonal(matrices)[0]).min())
+def is_definite(matrices: Array, margin: float = ROUNDING) -> bool:
+    """Tell whether all eigenvalues exceed the margin, in units where the diagonal is one."""
+    size = matrices.shape[-1]
+    shifted = matrices * (1 - margin * identity(size)) + (margin < 0) * TINY * identity(size)
+    return not any(dpotrf(matrix)[1] for matrix in shifted.reshape(-1, size, size))
 
 
 def is_semidefinite(matrices: Array) -> bool:
-    return not matrices.any() or least_eigenvalue(matrices) >= -10 * ROUNDING * matrices.shape[-1]
-
-
-def is_definite(matrices: Array) -> bool:
-    return least_eigenvalue(matrices) > ROUNDING
+    return is_definite(matrices, -10 * ROUNDING * matrices.shape[-1])

@@ -14,15 +14,17 @@ from .._model import (
     relative_change,
     riccati_scale,
 )
-from ._map import convexity, curvature_name, hamiltonian, minimise, standard_form
+from ._map import best_gain, convexity, curvature_name, solved, standard_form
 from ._operator import MomentOperator
 from ._residual import riccati_residual
-from ._stabilise import RESCALE, quiet_design, stabilising_gain, unreachable_pole
+from ._stabilise import RESCALE, quiet_solutions, stabilising_gain, unreachable_pole
 
 _MOST_STEPS = 150  # From a poor gain, each step may do no more than halve the error.
 _CHECK_EVERY = 8  # steps; with semidefinite weights only rounding can make an iterate unstable
-_NEAR = 1e-5  # After a change this small, the next one is worth an exact residual.
+_NEAR = 3e-5  # After a change this small, the next one is worth an exact residual.
 _CONVERGED = 1e-12  # A change this small leaves rounding.
+_SQUARES_TO_ROUNDING = 1e-7  # So does one that is this small even times the condition number.
+_SMALL = 12  # states; a start that fails then wastes little
 _STEADY = 0.02  # The last step may change the margin of stability by this share.
 _ACCURATE, _USELESS = 1e-9, 1e-3  # Beyond these errors, S comes with a warning, or not at all.
 _NEGLIGIBLE = 1e-30  # of the first cost; a smaller S is zero
@@ -33,81 +35,81 @@ def solve_algebraic(terms: Terms) -> tuple[Array, Array]:
     """Return the solution that is stabilising in mean square, and its gain."""
     scale = riccati_scale(terms)
     terms, n = terms.rescaled(scale), terms.size
-    is_regular = is_definite(R := terms.weight[..., n:, n:])
+    is_convex = is_definite(terms.weight)
+    is_regular = is_convex or is_definite(terms.weight[..., n:, n:])
     if not is_regular and not terms.dt and not terms.noise[..., n:].any():
         raise IllPosedError(
             "R must be positive definite when the plant has no control noise, but its least "
-            f"eigenvalue is {np.linalg.eigvalsh(R).min():.3g}."
+            f"eigenvalue is {np.linalg.eigvalsh(terms.weight[..., n:, n:]).min():.3g}."
         )
+    is_convex = is_convex or (is_regular and is_semidefinite(terms.weight))
     with np.errstate(all="ignore"):
-        is_convex = is_regular and is_semidefinite(terms.weight)
-        P, gain = _newton(terms, _first_cost(terms, is_regular), is_convex)
-    return P / (scale * scale[:, None]), gain / scale
+        quiet, found = quiet_solutions(terms) if is_regular else None, None
+        if quiet is not None and is_convex and (n <= _SMALL or not terms.noise.size):
+            # This start usually works, and the result is verified in any case.
+            found = _newton(terms, quiet, is_convex, not terms.noise.size and terms.chain is None)
+        found = found or _newton(terms, _first_cost(terms, quiet), is_convex, False)
+    if found is None:
+        raise _no_solution(terms)
+    return found[0] / (scale * scale[:, None]), found[1] / scale
 
 
-def _first_cost(terms: Terms, is_regular: bool) -> Array:
-    """Return the cost of a stabilising gain: if it will do, the one that ignores the noise."""
-    if is_regular and (found := quiet_design(terms)) is not None:
-        P, gain = found
-        gains = [gain]
-        if terms.noise.size:  # Given P, this one already allows for the noise.
-            gains.insert(0, minimise(hamiltonian(terms, P), terms.size)[1])
-        for gain in gains:
-            operator = MomentOperator(terms.closed(gain))
+def _first_cost(terms: Terms, quiet: Array | None) -> Array:
+    """Return the cost of a stabilising gain: if it will do, one from the P without noise."""
+    if quiet is not None:
+        for known in (terms, terms.quiet())[: 1 + bool(terms.noise.size)]:
+            operator = MomentOperator(terms.closed(best_gain(known, quiet)))
             if operator.is_stable():
                 return operator.solve(operator.loop.weight, _STEP_ACCURACY)
     operator = MomentOperator(terms.closed(stabilising_gain(terms)))
     return operator.solve(operator.loop.weight)
 
 
-def _newton(terms: Terms, P: Array, is_convex: bool) -> tuple[Array, Array]:
+def _newton(
+    terms: Terms, P: Array, is_convex: bool, is_precise: bool
+) -> tuple[Array, Array] | None:
     """Improve the cost of a stabilising gain.
 
     If there is a stabilising solution, the iterates fall to it, and all are stabilising with a
     definite curvature in u. An iterate that is not shows that there is none.
     """
-    least = _NEGLIGIBLE * np.abs(P).max()
-    change, is_precise = np.inf, False
+    least, change = _NEGLIGIBLE * np.abs(P).max(), np.inf
     for step in range(1, _MOST_STEPS):
-        if not np.isfinite(P).all():
-            break
         if not is_convex and convexity(terms, P).min() <= 0:
             raise IllPosedError(
                 f"{curvature_name(terms, 'S')} is not positive definite, so the cost has no unique "
                 "minimum over u. Increase R."
             )
-        residual, gain = riccati_residual(terms, P, is_precise=is_precise)
+        residual, gain, curvature = riccati_residual(terms, P, is_precise=is_precise)
         operator = MomentOperator(terms.closed(gain))
         if (not is_convex or step % _CHECK_EVERY == 0) and not operator.is_stable():
             break
         correction = operator.solve(residual, _STEP_ACCURACY)
         P = P + correction
         earlier, change = change, relative_change(correction, P, least)
+        if not change < np.inf:
+            break
         is_stalled = earlier <= change < _USELESS
-        if is_precise and (change < _CONVERGED or is_stalled):
+        if is_precise and (change < _ACCURATE or is_stalled):
             if not operator.is_stable():
                 break
+            # P itself is too coarse to show what the correction does to the gain.
+            slope = moment_map(terms, correction)[..., terms.size :, :] @ closing(gain)
+            gain, X = gain + solved(curvature, slope), operator.certificate
+            if change * np.abs(X).max() * np.abs(operator.loop.drift).max() < _SQUARES_TO_ROUNDING:
+                return P, gain
             # On the way to a solution that is only marginally stable, the margin keeps shrinking.
-            gain = gain + _gain_change(terms, P, correction, gain)
-            X = operator.certificate
-            if MomentOperator(terms.closed(gain)).miss(X) < _STEADY + 2 * operator.miss(X):
+            is_steady = MomentOperator(terms.closed(gain)).miss(X) < _STEADY + 2 * operator.miss(X)
+            if is_steady and (change < _CONVERGED or is_stalled):
                 if change > _ACCURATE:
                     warn(
-                        "The Riccati equation is ill conditioned: S has a relative error of "
-                        f"about {change:.0e}."
+                        "The Riccati equation is ill conditioned: S has a relative error of about "
+                        f"{change:.0e}."
                     )
                 return P, gain
         if not is_precise and (change < _NEAR or is_stalled or step > 3 * _CHECK_EVERY):
             is_precise, change = True, np.inf
-    raise _no_solution(terms)
-
-
-def _gain_change(terms: Terms, P: Array, correction: Array, gain: Array) -> Array:
-    """Return what a small correction of P does to the gain, which P is too coarse to show."""
-    n = terms.size
-    curvature = hamiltonian(terms, P)[..., n:, n:]
-    slope = moment_map(terms, correction)[..., n:, :] @ closing(gain)
-    return np.linalg.solve(curvature, slope)
+    return None
 
 
 def _no_solution(terms: Terms) -> ValueError:

@@ -3,9 +3,10 @@
 from functools import cache, lru_cache
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from ..._base import Array
-from .._model import ROUNDING, Terms, mixed, moment_map, noise_map, symmetric
+from .._model import ROUNDING, Terms, identity, mixed, moment_map, noise_map, symmetric
 
 _MOSTLY = 0.75  # of a noise's variance
 
@@ -23,15 +24,26 @@ def hamiltonian(terms: Terms, P: Array) -> Array:
 def minimise(form: Array, size: int) -> tuple[Array, Array]:
     """Return the form in z that is left by the best u = -gain z, and that gain."""
     curvature, slope = form[..., size:, size:], form[..., size:, :size]
-    if curvature.shape[-1] == 1 and curvature.all():
-        gain = slope / curvature
-    else:
-        try:
-            gain = np.linalg.solve(curvature, slope)
-        except np.linalg.LinAlgError:
-            # A trial point of a solver; `convexity` refuses it should it be accepted.
-            gain = np.linalg.pinv(curvature) @ slope
+    gain = solved(curvature, slope)
     return form[..., :size, :size] - slope.mT @ gain, gain
+
+
+def best_gain(terms: Terms, P: Array) -> Array:
+    return minimise(hamiltonian(terms, P), terms.size)[1]
+
+
+def solved(curvature: Array, slope: Array) -> Array:
+    """A singular curvature is a solver's trial point; `convexity` refuses it if it is accepted."""
+    if curvature.shape[-1] == 1 and curvature.all():
+        return slope / curvature
+    if curvature.ndim == 2:  # NumPy's wrapper takes longer than a small solve.
+        *_, gain, is_singular = dgesv(curvature, slope)
+        if not is_singular:
+            return gain
+    try:
+        return np.linalg.solve(curvature, slope)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(np.nan_to_num(curvature)) @ slope
 
 
 def standard_form(terms: Terms) -> tuple[Array, Array, Array]:
@@ -39,7 +51,7 @@ def standard_form(terms: Terms) -> tuple[Array, Array, Array]:
     size = len(terms.drift)
     B, R = terms.drift[:, size:], terms.weight[size:, size:]
     Q, gain = minimise(terms.weight, size)
-    return terms.drift[:, :size] - B @ gain, symmetric(B @ np.linalg.solve(R, B.T)), symmetric(Q)
+    return terms.drift[:, :size] - B @ gain, symmetric(B @ solved(R, B.T)), symmetric(Q)
 
 
 def convexity(terms: Terms, P: Array) -> Array:
@@ -64,7 +76,7 @@ def without_scalar_noise(terms: Terms) -> Terms:
     """Return terms with the same map, where a C_i that is mostly cI has that in the drift."""
     if terms.dt or not terms.noise.size:
         return terms
-    identity = np.eye(*terms.drift.shape[-2:])
+    unit = np.eye(*terms.drift.shape[-2:])
     diagonal = terms.noise.diagonal(0, -2, -1)
     multiples = (diagonal[..., :1] + (diagonal - diagonal[..., :1]).mean(-1, keepdims=True))[
         ..., None
@@ -72,8 +84,8 @@ def without_scalar_noise(terms: Terms) -> Terms:
     # Taken from a noise that acts on few states, a multiple would spread it to all of them.
     whole = np.square(terms.noise).sum(axis=(-2, -1), keepdims=True)
     multiples = multiples * (terms.size * multiples**2 > _MOSTLY * whole)
-    noise = terms.noise - multiples * identity
-    drift = terms.drift + (multiples * (noise + multiples / 2 * identity)).sum(axis=-3)
+    noise = terms.noise - multiples * unit
+    drift = terms.drift + (multiples * (noise + multiples / 2 * unit)).sum(axis=-3)
     return terms._replace(drift=drift, noise=noise)
 
 
@@ -82,7 +94,7 @@ def map_matrix(loop: Terms) -> Array:
     size, chain = loop.size, loop.chain
     drift = loop.drift.reshape(-1, 1, size * size)
     noise = loop.noise.reshape(len(drift), -1, size * size)
-    products = noise.mT @ noise + drift.mT * (drift if loop.dt else 2 * np.eye(size).ravel())
+    products = noise.mT @ noise + drift.mT * (drift if loop.dt else 2 * identity(size).ravel())
     if not loop.dt:
         products = symmetric(products)
     direct, crossed, halves = _entries(size)

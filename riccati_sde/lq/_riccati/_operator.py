@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from ..._base import Array
 from .._model import (
     Terms,
-    least_eigenvalue,
+    identity,
+    is_definite,
     mixed,
     moment_map,
     noise_map,
@@ -68,20 +69,20 @@ class MomentOperator:
     @cached_property
     def certificate(self) -> Array:
         """Roughly the cost matrix for the weight I. It is definite just if the loop is stable."""
-        identity = np.broadcast_to(np.eye(self.loop.size), self.shape)
+        source = identity(self.loop.size) + np.zeros(self.shape)
         if not self._is_dense and self.quiet_growth >= self.loop.neutral:
-            return identity * np.nan
-        return self.solve(identity, _PROOF / np.sqrt(self.unknowns))
+            return source * np.nan
+        return self.solve(source, _PROOF / np.sqrt(self.unknowns))
 
     def miss(self, X: Array) -> float:
         """Return how far X is from solving the certificate's equation; below 1 it will do."""
         with np.errstate(all="ignore"):
-            left = moment_map(self.loop, X) - self.loop.neutral * X + np.eye(self.loop.size)
+            left = moment_map(self.loop, X) - self.loop.neutral * X + identity(self.loop.size)
             return float(np.sqrt(np.square(left).sum()))
 
     def is_stable(self) -> bool:
         """Tell whether stability is proven. If not, rounding may have left the question open."""
-        return self.miss(self.certificate) < 1 / 2 and least_eigenvalue(self.certificate) > 0
+        return self.miss(self.certificate) < 1 / 2 and is_definite(self.certificate, 0.0)
 
     @cached_property
     def _split(self) -> tuple[list[QuietMap], Terms]:

@@ -14,7 +14,7 @@ from .._model import (
 )
 from ._backward import Solution
 from ._collocation import OVERFLOW
-from ._map import convexity, curvature_name, hamiltonian, minimise
+from ._map import best_gain, convexity, curvature_name, hamiltonian
 
 
 def solve_by_recursion(problem: Problem, span: Span, times: Array | None) -> Solution:
@@ -47,7 +47,7 @@ def solve_by_recursion(problem: Problem, span: Span, times: Array | None) -> Sol
                 f"has no unique minimum over u. Increase R{remedy}.",
                 t,
             )
-        gain = minimise(hamiltonian(terms, P), size)[1]
+        gain = best_gain(terms, P)
         # As the cost of that gain, P is a sum of squares, in which nothing cancels.
         P = symmetric(hamiltonian(terms.closed(gain), P))
         if not np.abs(P).max() < OVERFLOW:

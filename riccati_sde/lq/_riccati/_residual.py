@@ -14,18 +14,20 @@ from .._model import Terms, closing, moment_map, symmetric
 from ._map import hamiltonian, minimise
 
 
-def riccati_residual(terms: Terms, P: Array, *, is_precise: bool) -> tuple[Array, Array]:
-    """Return the Riccati map at P, which is zero at a solution, and the gain that belongs to P."""
+def riccati_residual(terms: Terms, P: Array, *, is_precise: bool) -> tuple[Array, ...]:
+    """Return the Riccati map at P, which is zero at a solution, its gain and its curvature in u."""
+    n = terms.size
     if not is_precise:
-        residual, gain = minimise(hamiltonian(terms, P), terms.size)
-        return symmetric(residual - P if terms.dt else residual), gain
+        residual, gain = minimise(plain := hamiltonian(terms, P), n)
+        return symmetric(residual - P if terms.dt else residual), gain, plain[..., n:, n:]
     form = _precise_map(terms, P) + terms.weight
-    gain = minimise(form.high + form.low, terms.size)[1]
+    gain = minimise(plain := form.high + form.low, n)[1]
     # The form is stationary at the best gain, so the gain's own rounding does not show.
     loop = closing(gain)
     residual = loop.mT @ (form @ loop)
-    residual += -terms.neutral * P
-    return symmetric(residual.high + residual.low), gain
+    if terms.dt:
+        residual += -P
+    return symmetric(residual.high + residual.low), gain, plain[..., n:, n:]
 
 
 def linear_residual(loop: Terms, X: Array, source: Array) -> Array:

@@ -111,7 +111,7 @@ def noise_return(part: Terms) -> float:
 
     The loop must be stable without its noise. With it, it is stable if this is below one.
     """
-    quiet = MomentOperator(part._replace(noise=part.noise[..., :0, :, :]))
+    quiet = MomentOperator(part.quiet())
     noisy = part._replace(drift=0 * part.drift, chain=part.chain if part.dt else None)
     return _perron(quiet, lambda X: quiet.solve(moment_map(noisy, X)), _identity(quiet))[0]
 

@@ -14,7 +14,7 @@ from .._model import (
     state_coupling,
 )
 from ._doubling import quiet_solution
-from ._map import hamiltonian, minimise, without_scalar_noise
+from ._map import best_gain, without_scalar_noise
 from ._operator import MomentOperator
 from ._spectrum import growth, parts
 
@@ -46,23 +46,23 @@ def neutral_weight(terms: Terms) -> Array:
     return np.broadcast_to(weight, terms.weight.shape)
 
 
-def quiet_design(terms: Terms) -> tuple[Array, Array] | None:
-    """Return P and the gain for each regime alone, without its noise."""
-    quiet = terms._replace(noise=terms.noise[..., :0, :, :], chain=None)
+def quiet_solutions(terms: Terms) -> Array | None:
+    """Return P for each regime alone, without its noise."""
     if terms.drift.ndim == 2:
-        P = quiet_solution(quiet)
-    else:
-        each = [
-            quiet_solution(Terms(*arrays, dt=terms.dt)) for arrays in zip(*quiet[:3], strict=True)
-        ]
-        P = None if any(part is None for part in each) else np.array(each)
-    return None if P is None else (P, minimise(hamiltonian(quiet, P), terms.size)[1])
+        return quiet_solution(terms)
+    each = [quiet_solution(Terms(*arrays, dt=terms.dt)) for arrays in zip(*terms[:3], strict=True)]
+    return None if any(P is None for P in each) else np.array(each)
+
+
+def _quiet_design(terms: Terms) -> tuple[Array, Array] | None:
+    P = quiet_solutions(terms)
+    return None if P is None else (P, best_gain(terms.quiet()._replace(chain=None), P))
 
 
 def stabilising_gain(terms: Terms) -> Array:
     terms = terms._replace(weight=neutral_weight(terms))
-    first = quiet_design(terms)
-    if first is None or not _stabilises(terms._replace(noise=terms.noise[..., :0, :, :]), first[1]):
+    first = _quiet_design(terms)
+    if first is None or not _stabilises(terms.quiet(), first[1]):
         if terms.chain is None and (pole := unreachable_pole(terms)) is not None:
             raise NotStabilizableError(
                 "(A, B) is not stabilisable, even without noise: to working precision the input "
@@ -72,7 +72,7 @@ def stabilising_gain(terms: Terms) -> Array:
     elif _stabilises(terms, first[1]):
         return first[1]
     elif terms.chain is None:
-        shifted = quiet_design(without_scalar_noise(terms))
+        shifted = _quiet_design(without_scalar_noise(terms))
         if shifted is not None and _stabilises(terms, shifted[1]):
             return shifted[1]
         if (gain := _widest_margin(terms, first[0])) is not None:
@@ -96,7 +96,7 @@ def _widest_margin(terms: Terms, P: Array) -> Array | None:
     for _ in range(_MOST_STEPS):
         share = max(share * _FADING, _FAINTEST)
         weight = noise_map(terms.noise, P) + share * min(ratios[-1], 1) * neutral
-        if (found := quiet_design(terms._replace(weight=weight))) is None:
+        if (found := _quiet_design(terms._replace(weight=weight))) is None:
             break
         ratios.append(ratio := found[0].trace())
         change = np.linalg.norm(found[0] / ratio - P) / np.linalg.norm(P)
@@ -144,7 +144,7 @@ def _lowered_discount(terms: Terms, gain: Array) -> Array:
             )
         P = operator.solve(loop.weight, shift=terms.neutral + excess + gap)
         with np.errstate(all="ignore"):
-            gain = minimise(hamiltonian(terms, P), terms.size)[1]
+            gain = best_gain(terms, P)
         if not np.abs(gain).max() < 1 / np.sqrt(np.sqrt(TINY)):
             break
     raise UndecidedError(
