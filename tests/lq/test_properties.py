@@ -1,10 +1,21 @@
 """Changes of the problem that must not change its solution."""
 
+from functools import cache
+
 import control
 import numpy as np
-from hypothesis import assume, given, settings
+import pytest
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
-from lq.problems import Data, kronecker_rate, random_data, relative, riccati_map
+from lq.problems import (
+    OSCILLATOR,
+    Data,
+    discrete_data,
+    kronecker_rate,
+    random_data,
+    relative,
+    riccati_map,
+)
 from numpy.testing import assert_allclose
 
 import riccati_sde as rs
@@ -125,3 +136,113 @@ def test_any_problem_is_solved_or_refused(seed, level, shift_Q, shift_R):
     assert kronecker_rate(data, K) < 0
     assert np.abs(riccati_map(data, S)[0]).max() < 1e-9 * np.abs(S).max()
     assert np.linalg.eigvalsh(data.R + (data.D.mT @ S @ data.D).sum(axis=0))[0] > 0
+
+
+def in_units(data, states, time, dt):
+    """The problem in x = states * x' and t = time * t'. A discrete one only relabels its samples."""
+    return transformed(data, np.diag(states), 1.0, 1.0 if dt else time)
+
+
+def every_result(data, states, time, dt):
+    """Solve in those units, and return every result in the original ones."""
+    lq, data, x0 = rs.lq, in_units(data, states, time, dt), np.array([1, -1, 0.5]) / states
+    pace, square, span = 1.0 if dt else time, np.outer(states, states), (0, 1 / time)
+    extras = {"disturbance": pace * (np.eye(3) + 0.5) / square, "dt": dt / time}
+    plant, weights = data.plant(**extras), (data.Q, data.R, data.N)
+    pushed = data.plant(drift_offset=pace * x0, additive_noise=[np.sqrt(pace) * x0], **extras)
+    sensor = lq.Sensor(
+        pace * np.eye(2, 3) * states,
+        pace * np.eye(2),
+        state_noise=[0.1 * pace**0.5 * np.eye(2, 3) * states],
+    )
+    cost = data.weights() | {"t_span": span, "reference": lambda t: x0 * np.cos(time * t)}
+    K, S, _ = lq.lqr(plant, *weights, discount=0.1 * time)
+    policy, design = lq.finite_horizon(pushed, **cost), lq.lqg(plant, sensor, *weights)
+    chain = (
+        lq.Regimes(transition=[[0.5, 0.5], [1, 0]])
+        if dt
+        else lq.Regimes(time * np.array([[-1, 1], [2, -2]]))
+    )
+    switching = data.plant(B=[data.B, 0.5 * data.B], **extras)
+    found = {
+        "K": K / states,
+        "S": S / square,
+        "rate": lq.mean_square_rate(plant, K) / time,
+        "margin": lq.noise_margin(plant, K),
+        "policy": policy.K[0] / states,
+        "value": policy.value_constant[0],
+        "constant": lq.finite_horizon(plant, t_span=span, **data.weights()).P[0] / square,
+        "jumps": lq.lqr(switching, *weights, factor=chain)[0] / states,
+        "design": design.L * states[:, None],
+        "design's cost": design.cost / pace,
+        "design's rate": lq.mean_square_rate(plant, design, sensor=sensor) / time,
+        "filter": lq.lqe(
+            lq.Plant(data.A, data.B, **extras), lq.Sensor(sensor.H, sensor.covariance)
+        )[1]
+        * square,
+        "stationary": lq.stationary(pushed, lq.lqr(plant, *weights)[0]).x_covariance * square,
+        "moments": lq.moments(pushed, K, x0, span).x_covariance[-1] * square,
+        "moments' cost": lq.moments(pushed, policy, x0, **cost).cost,
+        "paths": lq.simulate(pushed, K, x0, steps=4 if dt else 64, seed=0, **cost).cost,
+    }
+    if not dt:
+        found["held"] = lq.lqr(plant, *weights, dt=0.1 / time)[0] / states
+        found["sampled"] = (
+            lq.moments(pushed.sample(0.25 / time), K, x0, span).x_covariance[-1] * square
+        )
+        bound = lq.foresight_cost(
+            data.plant(control_noise=(), **extras), x0=x0, steps=32, seed=0, **cost
+        )
+        found["foresight"] = bound.cost
+    return found
+
+
+@settings(max_examples=6)
+@given(
+    st.integers(0, 1),
+    st.lists(st.integers(-9, 9), min_size=3, max_size=3),
+    powers,
+    st.sampled_from([0, 0.25]),
+)
+@example(0, [9, -9, 0], -6, 0)
+@example(1, [-9, 3, 9], 6, 0)
+@example(0, [-9, -9, 9], 6, 0.25)
+def test_every_call_ignores_the_units_of_each_state_and_of_time(seed, exponents, power, dt):
+    expected = _in_plain_units(seed, dt)
+    found = every_result(
+        discrete_data(seed, level=0.1), 10.0 ** np.array(exponents), 10.0**power, dt
+    )
+    for name, result in found.items():
+        assert relative(result, expected[name]) < 1e-7, name
+
+
+@cache
+def _in_plain_units(seed, dt):
+    return every_result(discrete_data(seed, level=0.1), np.ones(3), 1.0, dt)
+
+
+@pytest.mark.parametrize(("states", "time"), [([1e9, 1e-9], 1e-6), ([1e-9, 1e4], 1e6)])
+def test_verdicts_and_the_factor_ignore_units(states, time):
+    lq, states, one, none = rs.lq, np.array(states), np.eye(2), np.zeros((1, 2, 2))
+    plain = Data(
+        np.eye(2, k=1), one[:, 1:], none, none[..., 1:], one, np.eye(1), 0 * one[:, 1:], one
+    )
+    for changes, error in [
+        ({"Q": np.diag([0, 1])}, lq.IllPosedError),
+        ({"A": one, "B": np.ones((2, 1))}, lq.NotStabilizableError),
+        ({"A": plain.A + one, "D": plain.B[None]}, lq.NotStabilizableError),
+    ]:
+        data = in_units(plain._replace(**changes), states, time, 0)
+        with pytest.raises(error):
+            lq.lqr(data.plant(), data.Q, data.R)
+
+    def with_factor(states, time):
+        data = in_units(OSCILLATOR, states, time, 0)
+        plant = data.plant(A=lambda t, y: data.A + time * y * one)
+        factor = lq.Factor(lambda t, y: -time * y, np.sqrt(time) * np.array([0.2, 0, 0.2]), 0.1)
+        policy = lq.finite_horizon(
+            plant, t_span=(0, 1 / time), factor=factor, times=[0], **data.weights()
+        )
+        return policy.P.sel(factor=0.1) / np.outer(states, states)
+
+    assert relative(with_factor(states, time), with_factor(np.ones(2), 1)) < 1e-6

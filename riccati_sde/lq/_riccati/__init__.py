@@ -6,8 +6,9 @@ from ._collocation import OVERFLOW, RESOLUTION, Singularity, collocate
 from ._factor_pde import solve_with_factor
 from ._lift import solve_by_lift
 from ._map import convexity, hamiltonian, minimise, pack, standard_form, unpack
+from ._margin import RESCALE
 from ._operator import MomentOperator
 from ._recursion import solve_by_recursion
 from ._resolvent import MomentResolvent
 from ._spectrum import checked_growth, growth, noise_return, parts, rounded_anew
-from ._stabilise import RESCALE, neutral_weight, stabilising_gain, unreachable_pole
+from ._stabilise import neutral_weight, stabilising_gain, unreachable_pole

@@ -14,10 +14,12 @@ from .._model import (
     relative_change,
     riccati_scale,
 )
+from ._doubling import quiet_solution
 from ._map import best_gain, convexity, curvature_name, solved, standard_form
+from ._margin import RESCALE
 from ._operator import MomentOperator
 from ._residual import riccati_residual
-from ._stabilise import RESCALE, quiet_solutions, stabilising_gain, unreachable_pole
+from ._stabilise import stabilising_gain, unreachable_pole
 
 _MOST_STEPS = 150  # From a poor gain, each step may do no more than halve the error.
 _CHECK_EVERY = 8  # steps; with semidefinite weights only rounding can make an iterate unstable
@@ -44,7 +46,7 @@ def solve_algebraic(terms: Terms) -> tuple[Array, Array]:
         )
     is_convex = is_convex or (is_regular and is_semidefinite(terms.weight))
     with np.errstate(all="ignore"):
-        quiet, found = quiet_solutions(terms) if is_regular else None, None
+        quiet, found = quiet_solution(terms) if is_regular else None, None
         if quiet is not None and is_convex and (n <= _SMALL or not terms.noise.size):
             # This start usually works, and the result is verified in any case.
             found = _newton(terms, quiet, is_convex, not terms.noise.size and terms.chain is None)
@@ -59,7 +61,7 @@ def _first_cost(terms: Terms, quiet: Array | None) -> Array:
     if quiet is not None:
         for known in (terms, terms.quiet())[: 1 + bool(terms.noise.size)]:
             operator = MomentOperator(terms.closed(best_gain(known, quiet)))
-            if operator.is_stable():
+            if operator.is_readily_stable():
                 return operator.solve(operator.loop.weight, _STEP_ACCURACY)
     operator = MomentOperator(terms.closed(stabilising_gain(terms)))
     return operator.solve(operator.loop.weight)

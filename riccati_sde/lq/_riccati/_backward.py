@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._base import Array, Span
+from ..._base import Array, Span, require_memory
 from ..._engine import STAGES, Resolvent, Step, interpolate
 from .._model import (
     TINY,
@@ -14,6 +14,7 @@ from .._model import (
     Problem,
     Terms,
     diagonal_sizes,
+    is_definite,
     is_semidefinite,
     resolve_times,
     riccati_scale,
@@ -22,6 +23,7 @@ from .._model import (
 from ._collocation import RESOLUTION, Singularity, collocate
 from ._map import convexity, hamiltonian, minimise, pack, unpack
 from ._resolvent import MomentResolvent
+from ._taylor import affordable_steps, taylor_steps
 
 SPLINE_ACCURACY = 1e-6  # of the gain between a policy's times; the cost errs by its square
 _LEAST_TOLERANCE = 1e-13  # Below this, a step's error is rounding.
@@ -30,7 +32,7 @@ _CANCELLED = 1e-5  # A cross weight may cancel Q, and P is then measured by this
 # Why an integration broke down: R has shrunk by this much, P is about to underflow or to
 # overflow, or R + sum D'PD is this near to singular.
 _VANISHED, _COLLAPSED, _OVERFLOWED, _FLAT = 1e-8, 1e-100, 1e140, 1e-4
-_ENTRIES_AT_ONCE = 1 << 18  # of the matrices at the reported times
+_ENTRIES_AT_ONCE = 1 << 15  # of the matrices at the reported times
 
 
 class Solution(NamedTuple):
@@ -125,7 +127,8 @@ def solve_backward(system: System, times: Array | None, tol: float) -> Solution:
     is_safe &= not system.varies
     step_tol, rough = max(tol / 2, 100 * _LEAST_TOLERANCE), None
     while True:
-        steps, error = integrate(system, step_tol, times)
+        explicit = _by_series(system, step_tol, times) if is_safe and rough is None else None
+        steps, error = explicit or integrate(system, step_tol, times)
         if rough is not None or (is_safe and error <= tol):
             reported, P, gain = sample(system, steps, times, SPLINE_ACCURACY)
             if rough is not None:
@@ -137,27 +140,64 @@ def solve_backward(system: System, times: Array | None, tol: float) -> Solution:
         rough, step_tol = steps, step_tol / 100
 
 
+def _by_series(system: System, tol: float, times: Array | None) -> tuple[list[Step], float] | None:
+    """Return what `integrate` would, if the plant is mild enough for Taylor's series."""
+    terms, length, size = system.samples, system.span[1] - system.span[0], system.problem.size
+    if not is_definite(terms.weight[..., size:, size:]):
+        return None
+    most, steps = affordable_steps(terms.rescaled(system.scale), length), []
+    for step in (
+        taylor_steps(terms, system.terminal, length, tol, system.sizes, most) if most else ()
+    ):
+        if _holds(step, system, times):
+            steps.append(step)
+        if step.times[-1] == length:
+            return steps, step.error
+    return None
+
+
+def _holds(step: Step, system: System, times: Array | None) -> bool:
+    wanted = step.times if times is None else system.span[1] - times
+    return bool(((step.times[0] <= wanted) & (wanted <= step.times[-1])).any())
+
+
 def sample(
     system: System, steps: list[Step], times: Array | None, accuracy: float
 ) -> tuple[Array, Array, Array]:
     """Return times, P and the gain; without `times`, on a grid fine enough to interpolate."""
 
+    def exact_gain(times: Array, rows: Array) -> Array:
+        count = min(-(-rows.size // _ENTRIES_AT_ONCE), len(times))
+        parts = zip(np.array_split(times, count), np.array_split(rows, count), strict=True)
+        return np.concatenate([system.rate_and_gain(t)(part)[1] for t, part in parts])
+
     def gain(times: Array) -> Array:
-        parts = np.array_split(times, -(-len(times) * system.terminal.size // _ENTRIES_AT_ONCE))
-        found = (system.rate_and_gain(t)(rows(t))[1] for t in parts if len(t))
-        return np.concatenate(list(found))
+        if coarse is None:
+            return exact_gain(times, interpolate(steps, end - times))
+        return interpolate(coarse, end - times).reshape(len(times), *shape)
 
-    def rows(times: Array) -> Array:
-        return interpolate(steps, system.span[1] - times)
-
+    end, shape = (
+        system.span[1],
+        (*system.terminal.shape[:-2], system.problem.m, system.problem.size),
+    )
+    # Where nothing varies, the gain is as smooth as P, and for many times is interpolated too.
+    coarse = None
+    if not system.varies and (times is None or len(times) > sum(len(s.times) for s in steps)):
+        coarse = [
+            s._replace(rows=exact_gain(s.times, s.rows).reshape(len(s.rows), -1)) for s in steps
+        ]
     if times is None:
         times = resolve_times(lambda t: gain(t) * system.scale, system.span, accuracy)
-    return times, system.matrices(rows(times)), gain(times)
+    require_memory(
+        16.0 * len(times) * system.terminal.size,
+        f"The values of P at {len(times):,} times",
+        "Report fewer of them, with times=.",
+    )
+    return times, system.matrices(interpolate(steps, end - times)), gain(times)
 
 
 def integrate(system: System, tol: float, times: Array | None) -> tuple[list[Step], float]:
     """Return the steps that hold `times`, or else all, and an estimate of their error."""
-    wanted = None if times is None else system.span[1] - times
     to_go, unknowns, steps, error = 0.0, system.start(), [], 0.0
     if _least_convexity(system, to_go, unknowns).min() <= 0:
         raise _not_convex(system, to_go, unknowns)
@@ -166,7 +206,7 @@ def integrate(system: System, tol: float, times: Array | None) -> tuple[list[Ste
         for step in collocate(system, unknowns, tol):
             if not is_fixed and _least_convexity(system, step.times[-1], step.rows[-1]).min() <= 0:
                 raise _crossing(system, step)
-            if wanted is None or ((to_go <= wanted) & (wanted <= step.times[-1])).any():
+            if _holds(step, system, times):
                 steps.append(step)
             to_go, unknowns, error = step.times[-1], step.rows[-1], max(error, step.error)
     except Singularity:

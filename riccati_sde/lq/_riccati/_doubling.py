@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dgesv
 
 from ..._base import Array
 from .._model import Terms, symmetric
-from ._map import standard_form
+from ._map import best_gain, standard_form
 
 _MOST_DOUBLINGS = 60  # A mode that outlasts 2^60 steps is on the edge, to working precision.
 _FORGOTTEN = 1e-8  # What is left of the end enters P squared.
@@ -34,8 +34,18 @@ class Flow(NamedTuple):
         return Flow(A @ X, symmetric(G + A @ Y @ A.T), symmetric(Q + A.T @ Q @ X))
 
 
+def quiet_design(terms: Terms) -> tuple[Array, Array] | None:
+    P = quiet_solution(terms)
+    return None if P is None else (P, best_gain(terms.quiet()._replace(chain=None), P))
+
+
 def quiet_solution(terms: Terms) -> Array | None:
-    """Return the stabilising P of one regime without its noise, if doubling reaches it."""
+    """Return the stabilising P of each regime alone, without noise, if doubling reaches it."""
+    if terms.drift.ndim > 2:
+        each = [
+            quiet_solution(Terms(*parts, dt=terms.dt)) for parts in zip(*terms[:3], strict=True)
+        ]
+        return None if any(P is None for P in each) else np.array(each)
     with np.errstate(all="ignore"):
         try:
             flow = Flow(*standard_form(terms))

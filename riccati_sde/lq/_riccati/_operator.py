@@ -4,7 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.linalg import schur
+from scipy.linalg.lapack import dgetrf, dgetrs, dtrsyl
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._base import Array
@@ -20,7 +21,6 @@ from .._model import (
 )
 from ._map import map_matrix, pack, unpack, without_scalar_noise
 from ._residual import linear_residual
-from ._triangular import QuietMap
 
 DENSE_UNKNOWNS = 300  # Up to here, 24 states, the map's matrix is quicker than an iteration,
 _MOST_UNKNOWNS = 2600  # and up to here it stands in where the iteration fails.
@@ -28,7 +28,9 @@ _QUIET_UNKNOWNS = 55  # Without noise Schur's form is quicker above 10 states, i
 _RESTART, _CYCLES = 80, 3  # of GMRES; a loop that needs more is very near the edge
 _ACCURATE = 1e-11  # about the best that GMRES reaches
 _REFINEMENTS = 6  # Each gains as many digits as the first solve had.
+_POWERS = 5
 _PROOF = 1e-2  # the accuracy of a solve that only has to prove stability
+_BLOCK = 48  # Larger equations are halved, which turns LAPACK's loops into matrix products.
 
 
 class MomentOperator:
@@ -83,6 +85,21 @@ class MomentOperator:
     def is_stable(self) -> bool:
         """Tell whether stability is proven. If not, rounding may have left the question open."""
         return self.miss(self.certificate) < 1 / 2 and is_definite(self.certificate, 0.0)
+
+    def is_readily_stable(self) -> bool:
+        """As `is_stable`, but give up if a few powers suggest otherwise: GMRES is slow to fail."""
+        if not self._is_dense and self.is_coupled and self.quiet_growth < self.loop.neutral:
+            quiet, X = (
+                self.quiet_solver(self.loop.neutral),
+                identity(self.loop.size) + np.zeros(self.shape),
+            )
+            for _ in range(_POWERS):
+                X = quiet(self.coupling(X / np.linalg.norm(X)))
+                if np.linalg.norm(X) < 1:
+                    break
+            else:
+                return False
+        return self.is_stable()
 
     @cached_property
     def _split(self) -> tuple[list[QuietMap], Terms]:
@@ -144,3 +161,60 @@ def coupling(terms: Terms, X: Array) -> Array:
         return noise_map(terms.noise, X) + mixed(switches, X)
     staying = terms.chain.diagonal()[:, None, None] * noise_map(terms.noise, X)
     return staying + moment_map(terms._replace(chain=switches), X)
+
+
+class QuietMap:
+    """X -> A'X + XA, or A'XA in discrete time. `growth` is its dominant eigenvalue."""
+
+    def __init__(self, A: Array, is_discrete: bool) -> None:
+        self.is_discrete = is_discrete
+        self.T, self.basis = schur(A, check_finite=False)
+        # In a block of two, the diagonal holds the real part of the pair.
+        real, imaginary = self.T.diagonal(), np.zeros(len(A))
+        imaginary[1:] = np.sqrt(np.abs(self.T.diagonal(1) * self.T.diagonal(-1)))
+        self.poles = real + 1j * imaginary
+        self.growth = float(np.abs(self.poles).max() ** 2 if is_discrete else 2 * real.max())
+
+    def solver(self, shift: float) -> Callable[[Array], Array]:
+        """Return the function that gives X from shift X - map(X)."""
+        identity, basis = np.eye(len(self.T)), self.basis
+        if not self.is_discrete:
+            T, entry = self.T - shift / 2 * identity, basis
+        else:
+            # Cayley's transform makes it continuous. A and -A have the same map, so the pole of
+            # the transform goes to the side where A has none.
+            root = np.sqrt(shift)
+            is_clear = np.abs(self.poles + root).min() >= np.abs(self.poles - root).min()
+            inverse = np.linalg.inv(self.T / (root if is_clear else -root) + identity)
+            T, entry = identity - 2 * inverse, basis @ inverse * (np.sqrt(2) / root)
+        return lambda source: basis @ _lyapunov(T, -entry.T @ source @ entry) @ basis.T
+
+
+def _lyapunov(T: Array, right: Array) -> Array:
+    """Solve T'X + XT = right."""
+    if len(T) <= _BLOCK:
+        return _sylvester(T, T, right)
+    k = _middle(T)
+    upper, coupling, lower = T[:k, :k], T[:k, k:], T[k:, k:]
+    first = _lyapunov(upper, right[:k, :k])
+    mixed = _sylvester(upper, lower, right[:k, k:] - first @ coupling)
+    known = coupling.T @ mixed
+    last = _lyapunov(lower, right[k:, k:] - known - known.T)
+    return np.block([[first, mixed], [mixed.T, last]])
+
+
+def _sylvester(S: Array, T: Array, right: Array) -> Array:
+    """Solve S'X + XT = right."""
+    if max(right.shape) <= _BLOCK:
+        X, scale, _ = dtrsyl(S, T, right, trana="T")
+        return X / scale
+    if len(S) > len(T):
+        return _sylvester(T, S, right.T).T
+    k = _middle(T)
+    first = _sylvester(S, T[:k, :k], right[:, :k])
+    return np.hstack([first, _sylvester(S, T[k:, k:], right[:, k:] - first @ T[:k, k:])])
+
+
+def _middle(T: Array) -> int:
+    k = len(T) // 2
+    return k + 1 if T[k, k - 1] else k  # Keep the block of a complex pair whole.

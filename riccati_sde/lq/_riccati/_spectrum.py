@@ -3,7 +3,9 @@
 The map keeps semidefinite matrices so, and by Perron's theorem that eigenvalue is real.
 """
 
+import math
 from collections.abc import Callable, Iterator
+from decimal import Decimal, localcontext
 from functools import cache
 
 import numpy as np
@@ -11,8 +13,7 @@ from scipy.optimize import brentq
 
 from ..._base import Array
 from .._model import ROUNDING, Terms, balanced, fastest_rate, moment_map, reachable, state_coupling
-from ._exact import EXACT_UNKNOWNS, exact_growth
-from ._map import map_matrix, pack
+from ._map import map_matrix, pack, unpack
 from ._operator import DENSE_UNKNOWNS, MomentOperator
 
 _SWITCHING_UNKNOWNS = 900  # Fast switching defeats the search, so regimes keep to eig for longer.
@@ -23,6 +24,10 @@ _SCATTER = 5  # Two roundings may happen to differ so many times less than they 
 _STIFF = 1e-2
 _NEGLIGIBLE = 1e-7
 _STRIDE = 5.0  # in the logarithm of the gap, while a bracket is sought
+_EXACT_UNKNOWNS = 105  # 14 states, which take a few seconds
+_DIGITS = 150  # enough for nine digits of an eigenvalue of multiplicity 15
+_ACCURACY = Decimal("1e-9")
+_ZERO = Decimal("1e-60")  # of the first guess's error
 
 
 def parts(loop: Terms) -> Iterator[Terms]:
@@ -79,7 +84,7 @@ def checked_growth(part: Terms) -> tuple[float, float]:
         found.append((float(np.nan_to_num(error, nan=np.inf)), float(value)))
     error, value = min(found)
     rounding = ROUNDING * fastest_rate(part) ** (2 if part.dt else 1)
-    is_small = MomentOperator(part).unknowns <= EXACT_UNKNOWNS
+    is_small = MomentOperator(part).unknowns <= _EXACT_UNKNOWNS
     if is_small and not np.isfinite(error):
         value, error = neutral, rounding / ROUNDING
     if abs(value - neutral) + error <= rounding:
@@ -87,9 +92,9 @@ def checked_growth(part: Terms) -> tuple[float, float]:
             # Where the poles have one scale, that is the edge. A stiff loop may have a slower one.
             poles = np.abs(np.linalg.eigvals(part.drift))
             return neutral, rounding * bool(np.median(poles) < _STIFF * poles.max())
-        value, again = (exact_growth(each, neutral, rounding) for each in (part, other))
+        value, again = (_exact_growth(each, neutral, rounding) for each in (part, other))
         return value if abs(value - again) < abs(value - neutral) / _SCATTER else neutral, 0.0
-    return (exact_growth(part, value, error + rounding), 0.0) if is_small else (value, error)
+    return (_exact_growth(part, value, error + rounding), 0.0) if is_small else (value, error)
 
 
 def _slow_decay(part: Terms) -> float:
@@ -150,3 +155,61 @@ def _perron(
                 return max(float(radius), 0.0), start
             basis[k] = image / rest
     return float(radius) if rest * abs(mix[-1]) < _NEARLY_SETTLED * radius else np.nan, start
+
+
+def _exact_growth(loop: Terms, guess: float, error: float) -> float:
+    """Bisect by Lyapunov's test in many digits. The error of the guess need only be rough.
+
+    Rounding moves a pole of multiplicity k by its k-th root, so float64 cannot place such a one.
+    """
+    as_decimal, regimes = np.vectorize(Decimal, otypes=[object]), loop.drift.shape[:-2]
+    with localcontext(prec=_DIGITS):
+        chain = None if loop.chain is None else as_decimal(loop.chain)
+        loop = loop._replace(
+            drift=as_decimal(loop.drift), noise=as_decimal(loop.noise), chain=chain
+        )
+        source = pack(np.broadcast_to(np.eye(loop.size, dtype=object), loop.drift.shape)).ravel()
+        # The digits that count are those of the distance from the edge, or from a dead-beat loop.
+        identity, origin = np.eye(len(source), dtype=object), int(loop.neutral * (guess > 1 / 2))
+        basis = unpack(identity.reshape(len(source), *regimes, -1), loop.size)
+        matrix = pack(moment_map(loop, basis)).reshape(identity.shape).T - origin * identity
+
+        def is_above(shift: Decimal) -> bool:
+            X = _solved(shift * identity - matrix, source)
+            if X is None:
+                return False
+            return all(map(_is_definite, unpack(X.reshape(math.prod(regimes), -1), loop.size)))
+
+        middle, width = Decimal(guess) - origin, Decimal(error)
+        while not is_above(high := middle + width) or is_above(low := middle - width):
+            width *= 16
+        if low < 0 < high:
+            least = _ZERO * width
+            if is_above(least) and not is_above(-least):
+                return origin
+            low, high = (low, -least) if is_above(-least) else (least, high)
+        while high - low > _ACCURACY * abs(high):
+            middle = (low * high).sqrt().copy_sign(high)
+            low, high = (low, middle) if is_above(middle) else (middle, high)
+        return float(origin + (low + high) / 2)
+
+
+def _solved(matrix: Array, right: Array) -> Array | None:
+    table = np.column_stack([matrix, right])
+    for k in range(len(table)):
+        pivot = k + int(np.abs(table[k:, k]).argmax())
+        if not table[pivot, k]:
+            return None
+        table[[k, pivot]] = table[[pivot, k]]
+        table[k, k:] /= table[k, k]
+        rows = k + 1 + np.flatnonzero(table[k + 1 :, k])
+        table[rows, k:] -= np.outer(table[rows, k], table[k, k:])
+    for k in range(len(table) - 1, 0, -1):
+        table[:k, -1] -= table[:k, k] * table[k, -1]
+    return table[:, -1]
+
+
+def _is_definite(X: Array) -> bool:
+    while len(X) and X[0, 0] > 0:
+        X = X[1:, 1:] - np.outer(X[0, 1:], X[0, 1:] / X[0, 0])
+    return not len(X)
