@@ -139,7 +139,7 @@ def test_any_problem_is_solved_or_refused(seed, level, shift_Q, shift_R):
 
 
 def in_units(data, states, time, dt):
-    """The problem in x = states * x' and t = time * t'. A discrete one only relabels its samples."""
+    """The problem in x = states * x' and t = time * t'. Samples are only relabelled."""
     return transformed(data, np.diag(states), 1.0, 1.0 if dt else time)
 
 

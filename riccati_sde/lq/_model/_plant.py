@@ -156,7 +156,8 @@ class Plant:
             The outputs whose mean is to be driven to zero.
         """
         old = Dynamics(self, any_factor=True)
-        C = by_name(C, "C", {"output": None, "state": old.states}, reorder=False)
+        old.require_order(label_lists(C, "integral_action"))
+        C = by_name(C, "integral_action", {"output": None, "state": old.states}, reorder=False)
         C = as_array(C, "integral_action")
         C = C.reshape(-1, 1) if old.n == 1 and C.ndim < 2 else np.atleast_2d(C)
         if C.ndim != 2 or C.shape[1] != old.n or not len(C):

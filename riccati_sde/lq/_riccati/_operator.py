@@ -102,7 +102,7 @@ class MomentOperator:
         return self.is_stable()
 
     @cached_property
-    def _split(self) -> tuple[list[QuietMap], Terms]:
+    def _split(self) -> tuple[list["QuietMap"], Terms]:
         """Return each regime's own map, without noise, and the terms of the whole."""
         loop = without_scalar_noise(self.loop)
         drifts = own_drift(loop).reshape(-1, loop.size, loop.size)

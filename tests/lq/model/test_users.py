@@ -2,6 +2,9 @@
 
 import io
 import pickle
+import re
+from functools import partial
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -169,3 +172,15 @@ def test_a_lazy_run_is_the_eager_one_whatever_changes_later(dt):
     eager, lazy = simulate(), simulate(chunks=2)
     a = -3
     xr.testing.assert_allclose(lazy.compute(), eager, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "page", ["lq", "digital-control", "output-feedback", "random-coefficients"]
+)
+def test_the_guides_run_on_lazy_results(page, monkeypatch, tmp_path):
+    text = (Path(__file__).parents[3] / "docs" / f"{page}.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(lq, "simulate", partial(lq.simulate, chunks=600))
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), names := {})
+    plt.close("all")
+    assert names["run"].x.chunks
