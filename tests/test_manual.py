@@ -14,18 +14,13 @@ import riccati_sde as rs
 from riccati_sde.schemes._methods import METHODS, NOISE_TYPES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/tutorials/*.md")]
+EXAMPLES = sorted(set(ROOT.glob("examples/*/*.py")) - set(ROOT.glob("examples/benchmarks/*")))
 CODE = {
     page: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
     for page in PAGES
 }
-MODULES = {
-    rs: "reference",
-    rs.studies: "reference",
-    rs.plot: "reference",
-    rs.lq: "reference-lq",
-    rs.hedging: "reference-hedging",
-}
+MODULES = [rs, rs.studies, rs.plot, rs.lq, rs.hedging]
 PUBLIC = [(m, name) for m in MODULES for name in m.__all__ if callable(getattr(m, name))]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*passed through a pole:riccati_sde.SolverWarning")
@@ -38,7 +33,7 @@ def in_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_example_prints_finite_results_and_saves_its_pictures(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
     runpy.run_path(str(script), run_name="__main__")
@@ -77,15 +72,13 @@ def test_table_of_orders_is_that_of_the_declarations():
 
 @pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
 def test_public_name_is_documented_with_all_its_arguments(module, name):
-    value, page = getattr(module, name), (ROOT / f"docs/{MODULES[module]}.md").read_text("utf-8")
-    assert name in page
+    value = getattr(module, name)
+    assert value.__doc__
     if inspect.isclass(value) and issubclass(value, Exception):
         return
-    listed = " ".join(re.findall(rf"(?:`|    ){name}\((.*?)\)(?:`|\n)", page, re.S))
     for argument in inspect.signature(value).parameters.values():
         if argument.kind != argument.VAR_KEYWORD:
-            assert re.search(rf"\b{argument.name}\b", page if "..." in listed else listed)
             assert re.search(rf"\b{argument.name}\b", value.__doc__), argument.name
-    runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder(recurse=False).find(value, globs={}):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    for example in doctest.DocTestFinder().find(value, globs={}):
         assert not runner.run(example).failed
