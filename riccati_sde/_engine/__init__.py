@@ -17,6 +17,7 @@ from .steppers import (
     Integrals,
     Plan,
     Resolvent,
+    SeriesStepper,
     Step,
     StepFunction,
     Stepper,

@@ -1,8 +1,11 @@
 """Frames (U; V) of a Riccati solution u = U V^-1: p rows, of which the last `cols` are V."""
 
+import math
+
 from .._base import Array
+from ._blocks import LANES
 from ._compile import inlined, lean_kernel, routine
-from ._lanes import Lanes, Pointer, lanes_of, magnitude, splat, square_root, where
+from ._lanes import Lanes, Pointer, lanes_of, magnitude, scalars_of, splat, square_root, where
 
 # A root this far beyond a sub-step's end is still reported, so that none falls between two.
 POLE_MARGIN = 1e-5
@@ -29,6 +32,18 @@ def orthonormalise(p: int, cols: int, frame: Pointer) -> None:
         inverse_norm = 1.0 / square_root(_dot(p, column, column))
         for n in range(p):
             column[n] *= inverse_norm
+
+
+@routine
+def add_growth(p: int, cols: int, frame: Pointer, work: Pointer, growth: Pointer) -> None:
+    """Replace a frame QR by Q, and add the logarithms of R's diagonal to `growth`."""
+    for n in range(p * cols):
+        work[n] = frame[n]
+    orthonormalise(p, cols, frame)
+    for col in range(cols):
+        work[0] = _dot(p, frame + col * p, work + col * p)
+        for lane in range(LANES):
+            scalars_of(growth)[col * LANES + lane] += math.log(scalars_of(work)[lane])
 
 
 @routine

@@ -7,7 +7,7 @@ from .._base import Array
 from ._assembly import Basis, assemble
 from ._blocks import LANES
 from ._compile import lean_kernel, routine
-from ._frames import clearance, divide, orthonormalise
+from ._frames import add_growth, clearance, divide, orthonormalise
 from ._lanes import (
     Pointer,
     every,
@@ -28,7 +28,7 @@ from .exponential import (
     multiply,
 )
 
-LINEAR, TWO_SIDED, QUADRATIC = range(3)
+LINEAR, TWO_SIDED, QUADRATIC, GROWING = range(4)
 EVENT_HEADER = 4  # path, step, and the start and length of the sub-step as shares of the step
 
 # Between renormalisations, the condition number of a frame grows by exp(2 * strain) at most.
@@ -78,6 +78,7 @@ def advance(
     work: Array,
     dense: Dense | None,
     powers: Array | None,
+    growth: Array | None,
     stop: Array,
 ) -> int:
     """Take the steps of integrals[block, step], and return how many sub-steps may hold a pole.
@@ -85,7 +86,8 @@ def advance(
     The state after a step goes to snapshots[block, slots[step]] unless the slot is negative.
     Sub-steps that may hold a pole fill the rows of `events` while there is room: the header, the
     entries of M, and the frame before. `work` has `work_size` vectors. Without `dense`, exp(M) is
-    formed only if there is room for three matrices in `powers`. What is None is not compiled.
+    formed only if there is room for three matrices in `powers`. growth[block, col] sums the
+    logarithms of what orthonormalising takes from each column. What is None is not compiled.
     """
     blocks, steps, width, _ = integrals.shape
     _, cols, p, _ = state.shape
@@ -127,6 +129,8 @@ def advance(
                     # Without poles V = I is safe, and it keeps u accurate however large it grows.
                     if rule.kind == TWO_SIDED:
                         divide(p, cols, y)
+                    elif growth is not None:
+                        add_growth(p, cols, y, spare, lanes_of(growth) + block * cols)
                     else:
                         orthonormalise(p, cols, y)
                     strain[block] = 0.0

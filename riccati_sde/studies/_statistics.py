@@ -24,7 +24,7 @@ def root_mean_square(distances: Array) -> Interval:
     squares = (distances / largest) ** 2
     mean, spread = squares.mean(), squares.std(ddof=1)
     skew = np.mean(((squares - mean) / spread) ** 3) if spread > 1e-12 else 0.0
-    quantile = special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) / np.sqrt(count)
+    quantile = student_quantile(count, CONFIDENCE) / np.sqrt(count)
     shifted = np.array([quantile, -quantile]) - skew / (6 * count)
     root = np.cbrt(1 + skew * shifted)
     low, high = mean - spread * 3 * shifted / (root**2 + root + 1)
@@ -40,6 +40,32 @@ def median(distances: Array) -> Interval:
     outside = int(np.searchsorted(special.bdtr(np.arange(count), count, 0.5), (1 - CONFIDENCE) / 2))
     padded = np.concatenate([[0], ordered, [np.inf]])
     return float(np.median(ordered)), padded[outside], padded[-1 - outside]
+
+
+def mean_with_error(samples: Array) -> tuple[Array, Array]:
+    """Return the mean along the first axis, and its standard error: infinite for one sample."""
+    count = len(samples)
+    spread = samples.std(axis=0, ddof=1) if count > 1 else np.full(samples.shape[1:], np.inf)
+    return samples.mean(axis=0), spread / np.sqrt(count)
+
+
+def student_quantile(samples: int, confidence: float) -> float:
+    """Return the half-width of the interval for a mean, in standard errors."""
+    return special.stdtrit(max(samples - 1, 1), (1 + confidence) / 2)
+
+
+def absolute_mean(differences: Array) -> Interval:
+    """Leave out the failed paths, which are NaN. The lower bound is 0 if the sign is in doubt."""
+    differences = differences[~np.isnan(differences)]
+    if not len(differences):
+        return np.nan, 0, np.inf
+    largest = abs(differences).max() or 1.0
+    mean, error = mean_with_error(differences / largest)
+    size, reach = (
+        largest * abs(mean),
+        largest * error * student_quantile(len(differences), CONFIDENCE),
+    )
+    return float(size), float(max(size - reach, 0)), float(size + reach)
 
 
 def fitted_order(steps: Array, errors: Array, size: float) -> float:

@@ -54,6 +54,8 @@ class TooStiff(ValueError):
 class SeriesStepper(Stepper):
     """The state is y, with the identity below it if there are offsets, or the frame (U; V)."""
 
+    sums_growth = False  # If so, the columns of y are kept orthonormal.
+
     def __init__(
         self, system: System, grid: NoiseGrid, method: Method, order: float, is_complex: bool
     ) -> None:
@@ -137,12 +139,13 @@ class _SeriesPlan(Plan):
         else:
             self.doubt = explicit_doubt(step.h, step.drift, list(step.diffusions.values()))
 
-        self._by_krylov = system.is_sparse and method.exponentiates and norm > _KRYLOV_FROM_NORM
+        is_stiff = method.exponentiates and norm > _KRYLOV_FROM_NORM
+        self._by_krylov = system.is_sparse and is_stiff and not stepper.sums_growth
         if self._by_krylov:
             self._mixing = mixing_matrix(self._basis)
         self.calls_blas = self._width == 1 or self._by_krylov
         # A Riccati step is cut into pieces, while a linear one is squared.
-        pieces = norm if system.is_riccati else min(norm, _MOST_LINEAR_PIECES)
+        pieces = min(norm, _MOST_LINEAR_PIECES) if self._rule.kind == kernel.LINEAR else norm
         products = 12 * max(1.0, pieces) if method.exponentiates else 1
         operations = 50 + self._basis.values.shape[1] + entries * stepper.cols * products
         self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND
@@ -150,7 +153,7 @@ class _SeriesPlan(Plan):
     def _choose_rule(
         self, stepper: SeriesStepper, elements: list[Element], norm: float
     ) -> kernel.Rule:
-        kind, basis = kernel.LINEAR, self._basis
+        kind, basis = kernel.GROWING if stepper.sums_growth else kernel.LINEAR, self._basis
         if stepper.system.is_riccati:
             places = np.concatenate([[0], *(element.places for element in elements)])
             rows, cols = np.divmod(places, stepper.size)
@@ -197,7 +200,7 @@ class _SeriesPlan(Plan):
             events = np.empty((room, width))
             found = kernel.advance(
                 self._polynomials, basis, self._rule, integrals, batch.state, batch.strain,
-                live, slots, snapshots, events, work, dense, powers, stop,
+                live, slots, snapshots, events, work, dense, powers, batch.growth, stop,
             )  # fmt: skip
             if before is None or found <= room:
                 break

@@ -25,6 +25,7 @@ class Batch:
     live: slice
     state: Array
     poles: PoleLog
+    growth: Array | None = None  # for the Lyapunov exponents
     strain: Array = field(init=False)
 
     def __post_init__(self) -> None:
