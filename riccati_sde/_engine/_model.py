@@ -18,11 +18,12 @@ _UNKNOWN_TERMS = 1e-3  # of an entry's peak, where a model cannot tell a decay f
 
 
 class Steps(NamedTuple):
-    """A grid, the relative error to expect on it, and any doubts about that."""
+    """A grid, the relative error to expect on it, and any doubts; also the model that takes it."""
 
     grid: NoiseGrid
     error: float
     remarks: list[Remark | None]
+    model: "Model | None" = None
 
 
 class Solved(NamedTuple):
@@ -68,6 +69,10 @@ class Model(ABC):
     def suited_to(self, options: RunOptions, is_observed: bool) -> Self:
         """Return the model with any scheme that "auto" prefers for these steps or this `tol`."""
         return self
+
+    def deepened(self, options: RunOptions) -> Self | None:
+        """Return the model with magnus-deep, if "auto" may take that where it proves faster."""
+        return None
 
     def shortcut(self, options: RunOptions) -> Steps | Solved | None:
         """Return what meets `tol` without a pilot, if anything does."""

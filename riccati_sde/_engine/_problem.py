@@ -27,8 +27,8 @@ from ..equations import (
     rates,
     scan,
 )
-from ..noise import NoiseGrid, ObservedPath
-from ..schemes import METHODS, for_no_noise, for_stiff_noise, require_affordable, select
+from ..noise import Brownian, NoiseGrid, ObservedPath
+from ..schemes import METHODS, deeper, for_no_noise, for_stiff_noise, require_affordable, select
 from ._distances import entry_sizes
 from ._model import Model, Solved, Steps
 from ._noiseless import follow, follow_all
@@ -106,6 +106,14 @@ class Problem(Model):
             scheme = for_no_noise(self.system, len(self.starts.values))
             scheme = scheme or for_stiff_noise(self.system, None)
         return replace(self, scheme=scheme or self.scheme)
+
+    def deepened(self, options: RunOptions) -> Self | None:
+        if isinstance(noise := options.noise, Brownian) and (
+            noise.t_span != self.span or noise.steps.bit_count() > 1
+        ):
+            return None  # Long steps would not be nodes of its tree, and their leaves dear.
+        scheme = deeper(self.system, self.scheme) if options.is_automatic else None
+        return replace(self, scheme=scheme) if scheme else None
 
     def shortcut(self, options: RunOptions) -> Steps | Solved | None:
         method, tol = METHODS[self.scheme.method], options.tol or 0.0

@@ -42,6 +42,8 @@ def run(model: Model, options: RunOptions, observer: Observer | None = None) -> 
     else:
         shortcut = None if observer else model.shortcut(options)
         chosen = shortcut or choose_steps(model, options, observer)
+        if isinstance(chosen, Steps) and chosen.model:
+            model = chosen.model
 
     scheme, remarks = model.scheme, []
     if isinstance(chosen, Solved):

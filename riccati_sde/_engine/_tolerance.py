@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import Array, Remark
 from ..noise import as_save_times
-from ._grids import available_steps, choose_grids
+from ._grids import EqualGrids, Grids, available_steps, choose_grids
 from ._model import Model, Steps
 from ._observer import Observer
 from ._options import RunOptions
@@ -22,6 +22,8 @@ _UNREMARKABLE = 10  # times tol, for errors at times that were not asked for
 _EARLIER_TIMES = 64  # that are looked at for those errors
 _MAX_GROWTH = 4  # of the steps in one try, since early errors do not follow the order
 _FITTED_GROWTH = 8  # of the steps, over which a rate is fitted for extrapolation
+_DEEP_COST = 4  # A deep step takes as long as so many of magnus-sharp,
+_GRADED_DEEP_COST = 6  # or so many on a graded grid, where its leaves are drawn in full precision.
 _OBSERVED_STEPS = 1 << 12  # Beyond these, the error of an observer is extrapolated,
 _OBSERVED_GROWTH = 16  # by this factor at most.
 _MOST_LEAST_STEPS = 1 << 20  # that an observer may demand unmeasured
@@ -88,7 +90,8 @@ def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -
     require_reachable(tol, variation.unresolved)
     grids = choose_grids(model, options, variation, saved)
     pilot = Pilot(model, options, grids, tol)
-    estimate = _search(lambda n: Estimate(n, *pilot.error(n, saved)), tol, pilot.counts)
+    deep = None if observer else _deep_if_faster(model, options, grids, pilot, saved)
+    model, pilot, estimate = deep or (model, pilot, _search_with(pilot, saved, tol))
     limit, cause = MAX_STEPS, f"the {MAX_STEPS:,} steps allowed"
     if available := available_steps(model, options):
         limit, cause = available, f"the {available:,} steps that the noise has"
@@ -111,7 +114,25 @@ def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -
         earlier = pilot.error(estimate.steps, times, against_peak=True)[0]
         if (earlier := replace(estimate, error=earlier).at(count)) > _UNREMARKABLE * tol:
             doubts.append(Remark("early errors", {"error": earlier}))
-    return Steps(grid, error, doubts)
+    return Steps(grid, error, doubts, model)
+
+
+def _deep_if_faster(
+    model: Model, options: RunOptions, grids: Grids, pilot: Pilot, saved: Array
+) -> tuple[Model, Pilot, Estimate] | None:
+    """Return the search with magnus-deep, unless the model's scheme does as well at that cost."""
+    deep, tol = model.deepened(options), options.tol or 0.0
+    cost = _DEEP_COST if isinstance(grids, EqualGrids) else _GRADED_DEEP_COST
+    if deep is None or pilot.error(cost * pilot.counts.start, saved)[0] <= _ACCEPTED * tol:
+        return None
+    own = Pilot(deep, options, grids, tol)
+    estimate = _search_with(own, saved, tol)
+    wins = pilot.error(cost * estimate.steps, saved)[0] > max(estimate.error, _ACCEPTED * tol)
+    return (deep, own, estimate) if wins else None
+
+
+def _search_with(pilot: Pilot, saved: Array, tol: float) -> Estimate:
+    return _search(lambda n: Estimate(n, *pilot.error(n, saved)), tol, pilot.counts)
 
 
 def _refine_for(observer: Observer, pilot: Pilot, steps: int, tol: float) -> tuple[int, bool]:

@@ -1,5 +1,6 @@
 """Wiener paths, drawn or observed, and their iterated integrals."""
 
+from ._bridge import LEAVES
 from ._brownian import AREAS, MAX_PATHS, Brownian, SharedBrownian
 from ._grid import (
     NoiseGrid,

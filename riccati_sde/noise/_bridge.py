@@ -8,6 +8,7 @@ from ..kernels import Tree, empty_blocks
 from ..kernels import bridge as kernel
 from ._integrals import Request
 
+LEAVES = kernel.LEAVES
 _CENTRED = Polynomial([-0.5, 1])
 _BETAS = _CENTRED**0, -_CENTRED, (_CENTRED**2 - 1 / 12) / 2  # B_n(1 - s) / n!
 # The mean variance of the bridge on a leaf of length 1, given W alone and given H too.
@@ -26,7 +27,7 @@ def leaf_profiles(shares: Array, knows_H: bool) -> Array:
     return table.reshape(len(shares), -1).astype(np.float32)
 
 
-EQUAL_LEAVES = leaf_profiles(np.full((1, kernel.LEAVES), 1 / kernel.LEAVES), knows_H=True)
+EQUAL_LEAVES = leaf_profiles(np.full((1, LEAVES), 1 / LEAVES), knows_H=True)
 
 
 def _moments(request: Request, profiles: Array, lengths: Array | float) -> kernel.Moments:
@@ -44,5 +45,5 @@ def join_moments(
 def draw_moments(request: Request, tree: Tree, first_block: int, first: int, out: Array) -> None:
     """Complete the integrals `out` of the tree's nodes from `first` on, from those below them."""
     moments = _moments(request, EQUAL_LEAVES, tree.root_length / 2.0**tree.depth)
-    work = empty_blocks(request.noises * (kernel.STEPS_AT_ONCE + 2) * kernel.LEAVES)
+    work = empty_blocks(request.noises * (kernel.STEPS_AT_ONCE + 2) * LEAVES)
     kernel.draw_moments(tree, first_block, first, moments, work, out)

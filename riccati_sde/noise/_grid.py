@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array, Attributes, Remark, Save, as_array, as_word
-from ..kernels import Clocks, bridge
-from ._bridge import EQUAL_LEAVES, join_moments
+from ..kernels import Clocks
+from ._bridge import EQUAL_LEAVES, LEAVES, join_moments
 from ._integrals import Request
 
 _TIME_TOLERANCE = 1e-7  # as a share of the span; float32 times are this far off
@@ -49,7 +49,7 @@ class NoiseGrid(ABC):
 
     def vectors_per_step(self, request: Request) -> int:
         """Return the memory that `integrals` takes for one step of one block."""
-        return request.width + 2 * self.noises * bridge.LEAVES * request.has_moments
+        return request.width + 2 * self.noises * LEAVES * request.has_moments
 
     @abstractmethod
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
@@ -59,13 +59,13 @@ class NoiseGrid(ABC):
         self, request: Request, blocks: range, steps: range, stop: Array, out: Array
     ) -> None:
         """Fill in the moments of the bridges, in integrals that hold W and H."""
-        leaves = range(bridge.LEAVES * steps.start, bridge.LEAVES * steps.stop)
+        leaves = range(LEAVES * steps.start, LEAVES * steps.stop)
         parts = self._leaf_grid.integrals(Request(self.noises, (), 1), blocks, leaves, stop)
         join_moments(request, parts, EQUAL_LEAVES, self.lengths(steps.start, steps.stop), out)
 
     @cached_property
     def _leaf_grid(self) -> "NoiseGrid":
-        return self.subdivided(bridge.LEAVES)
+        return self.subdivided(LEAVES)
 
     @abstractmethod
     def clocks(self, blocks: range, steps: range) -> Clocks:

@@ -2,7 +2,7 @@
 
 from ._methods import METHODS, Method
 from ._runge_kutta import ito_integrals
-from ._selection import Analysis, analyze, select
+from ._selection import Analysis, analyze, deeper, select
 from ._size import require_affordable
 from ._step import Step, Term, Weighted, gauss_times, sample_step, step_from_samples
 from ._stiffness import for_no_noise, for_stiff_noise

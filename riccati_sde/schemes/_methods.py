@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
+from ..noise import LEAVES
 from ._deep import magnus_deep
 from ._magnus import magnus, magnus_sharp
 from ._neumann import neumann
@@ -15,13 +16,15 @@ NOISE_TYPES = ("none", "additive", "commuting", "general")
 class Method:
     """`terms` declares a series scheme on the lift; without it the equation is stepped directly.
 
-    A function of time is evaluated at so many `samples` in a step.
+    A function of time is evaluated at so many `samples` in a step, which sees the noise on so many
+    `leaves`.
     """
 
     orders: Mapping[str, tuple[float, ...]]
     terms: Callable[[Step, float], Iterator[Term | Weighted]] | None = None
     exponentiates: bool = False
     samples: int = 2
+    leaves: int = 1
     draws_exactly: bool = False
     adapts: bool = False
 
@@ -36,7 +39,11 @@ METHODS = {
         _orders(1.0, 1.5, without_noise=(4.0,)), magnus_sharp, exponentiates=True
     ),
     "magnus-deep": Method(
-        {**_orders(1.5, without_noise=(4.0,)), "general": ()}, magnus_deep, True, samples=3
+        {**_orders(1.5, without_noise=(4.0,)), "general": ()},
+        magnus_deep,
+        True,
+        samples=3,
+        leaves=LEAVES,
     ),
     "neumann": Method(_orders(0.5, 1.0, 1.5), neumann),
     "runge-kutta": Method(_orders(0.5, 1.0, 1.5)),

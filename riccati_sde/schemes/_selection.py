@@ -37,7 +37,8 @@ def analyze(equation: RiccatiSDE | LinearSDE, t_span: ArrayLike | None = None) -
     """Check whether the diffusions commute, and say which scheme `solve` would choose.
 
     Diffusions commute if a_i a_j = a_j a_i for their lifted matrices, up to the rounding in each
-    entry. The test does not depend on units or on the size of the diffusions.
+    entry. The test does not depend on units or on the size of the diffusions. With `tol`, `solve`
+    may go on to replace "magnus-sharp" by "magnus-deep", if a pilot run shows that to be faster.
 
     Parameters
     ----------
@@ -88,6 +89,18 @@ def select(system: System, method: str, order: float | None) -> Analysis:
             f"where the noise is {noise!r}, got {order:g}."
         )
     return Analysis(noise, method, order or max(orders), f"{_describe(system)} {why}")
+
+
+def deeper(system: System, scheme: Analysis) -> Analysis | None:
+    """Return magnus-deep in place of magnus-sharp, where it is as reliable."""
+    is_sharp = (scheme.method, scheme.order) == ("magnus-sharp", 1.5)
+    if not is_sharp or scheme.noise not in ("additive", "commuting"):
+        return None
+    # Noise that drives poles hides more of them in a long step, and brackets fill a sparse matrix.
+    if system.structure.has_quadratic_noise or system.is_sparse:
+        return None
+    why = "Magnus-deep met tol at the least cost in a pilot, and keeps the solution's invariants."
+    return Analysis(scheme.noise, "magnus-deep", 1.5, f"{_describe(system)} {why}")
 
 
 def _describe(system: System) -> str:

@@ -22,6 +22,7 @@ from .._engine import (
     subspace_distance,
 )
 from ..equations import LinearSDE, RiccatiSDE
+from ..schemes import METHODS
 from ._schemes import SchemeLike, as_schemes
 from ._statistics import CONFIDENCE, fitted_order, median, root_mean_square
 
@@ -52,8 +53,8 @@ def compare(
 ) -> xr.Dataset:
     """Measure the strong error at the end time, and the run time, of schemes on the same paths.
 
-    The reference is the scheme that `analyze` chooses, with at least 16 times the most steps.
-    Memory does not grow with the steps.
+    The reference is the scheme that `analyze` chooses, with at least 16 times the most steps, or
+    128 times beside "magnus-deep". Memory does not grow with the steps.
 
     Parameters
     ----------
@@ -96,7 +97,8 @@ def compare(
     error = default if error is None else as_word(error, "error", tuple(_MEASURES))
     distance, summary = _MEASURES[error]
     finest, order = math.lcm(*counts), max(model.scheme.order for model in schemes.values())
-    while finest < _REFINEMENT * counts[-1]:
+    names = {model.scheme.method for model in schemes.values()} & set(METHODS)
+    while finest < _REFINEMENT * counts[-1] * max((METHODS[n].leaves for n in names), default=1):
         finest *= 2
     runs = CoupledRuns(problem, options, counts, finest, order)
     if exact is None:

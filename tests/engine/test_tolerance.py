@@ -52,6 +52,7 @@ def true_error(name, tol, paths=256):
     chosen = quietly(rs.solve, equation, initial, (0, 1), tol=tol, seed=1, save="end", **options)
     options = {"method": chosen.method, "order": chosen.order}
     noises = chosen.sizes["noise"]
+    paths *= 8 if chosen.method == "magnus-deep" else 1  # Its few steps leave room for more.
     noise = rs.Brownian(noises, (0, 1), 8 * chosen.steps, paths=paths if noises else 1, seed=2)
     coarse = end_state(equation, initial, noise=noise, steps=chosen.steps, **options)
     fine = end_state(

@@ -290,3 +290,38 @@ def test_noises_that_do_not_commute_are_refused():
 def test_long_steps_give_a_warning():
     with pytest.warns(rs.SolverWarning, match="steps are long"):
         rs.solve(rs.LinearSDE(-50, diffusion_offsets=[1]), 1, (0, 1), steps=4, seed=1, **DEEP)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+@pytest.mark.parametrize("matrices", [COMMUTING, VARYING], ids=["constant", "varying"])
+def test_with_tol_auto_takes_it_and_meets_tol(matrices, tol):
+    options = {"paths": 300, "seed": 8, "save": "end"}
+    deep, sharp = (
+        rs.solve(linear(matrices), np.ones(3), (0, 1), tol=tol, method=method, **options)
+        for method in ("auto", "magnus-sharp")
+    )
+    assert deep.method == "magnus-deep"
+    assert deep.steps < sharp.steps / 3
+    fine = rs.solve(linear(matrices), np.ones(3), (0, 1), steps=32 * deep.steps, **options).y
+    assert (((deep.y - fine) ** 2).mean("path") < tol**2 * (fine**2).mean("path")).all()
+
+
+NOISY_POLES = rs.RiccatiSDE(Field(B=-1, D=1), [Field(A=0.1)], calculus="stratonovich")
+
+
+@pytest.mark.parametrize(
+    ("equation", "options"),
+    [
+        (linear(COMMUTING), {"steps": 64}),
+        (linear(COMMUTING), {"tol": 0.3}),
+        (linear(COMMUTING), {"tol": 1e-3, "save": np.linspace(0, 1, 101)}),
+        (linear(COMMUTING), {"tol": 1e-3, "noise": rs.Brownian(2, (0, 1), 1000, paths=1, seed=1)}),
+        (linear([COMMUTING[0], np.eye(3)]), {"tol": 1e-6}),
+        (linear([VARYING[0], *(1e-7 * a for a in COMMUTING[1:])]), {"tol": 1e-6}),
+        (NOISY_POLES, {"tol": 1e-4}),
+    ],
+    ids=["steps", "loose", "many times", "odd noise", "exact", "ruled by time", "noisy poles"],
+)
+def test_auto_leaves_it_where_it_would_not_gain(equation, options):
+    start = 0.5 if equation is NOISY_POLES else np.ones(3)
+    assert quietly(rs.solve, equation, start, (0, 1), **options).method == "magnus-sharp"

@@ -65,7 +65,7 @@ class SeriesStepper(Stepper):
         self.cols = system.shape[1] * (self.doubling if system.is_riccati else 1)
         self.units = 2.0 ** np.log2(system.units[: system.size]).round().repeat(self.doubling)
         d = system.noises
-        is_cubic = system.structure.pairs or not method.exponentiates or method.samples > 2
+        is_cubic = system.structure.pairs or not method.exponentiates or method.leaves > 1
         terms = (d + 2) ** (3 if is_cubic else 2)
         self.segment = segment_length(grid, system.varies, terms * self.size**2)
         if system.is_sparse and (system.varies or not grid.is_even):
