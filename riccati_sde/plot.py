@@ -12,7 +12,6 @@ __all__ = ["convergence", "paths", "work_precision"]
 
 _BANDS = ((0.05, 0.95), (0.25, 0.75))
 _MARKERS = "osD^v<>Ph*"
-_MEASURES = {"l2": "L2 error", "median": "median error", "subspace": "subspace error"}
 _MARKED_POLES = 500
 
 
@@ -165,7 +164,7 @@ def _error_lines(study: xr.Dataset, ax: Axes | None, x: str, xlabel: str) -> Axe
             row[x], row["error"], marker=_MARKERS[n % 10], markersize=4, label=plain_text(label)
         )
         ax.vlines(row[x], row["error_low"], row["error_high"], color=line.get_color(), linewidth=1)
-    ylabel = _MEASURES.get(study.attrs.get("measure", ""), "error")
+    ylabel = f"{study.attrs.get('measure', '').replace('l2', 'L2')} error".strip()
     ax.set(xscale="log", yscale="log", xlabel=xlabel, ylabel=ylabel)
     ax.xaxis.set_minor_formatter(_ShortLabels())
     ax.legend(fontsize="small")

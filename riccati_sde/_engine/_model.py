@@ -90,6 +90,10 @@ class Model(ABC):
         """Return what errors are relative to; the arrays are over (time, row, col)."""
         return entry_sizes(magnitude, peak, _UNKNOWN_TERMS * peak, tol)
 
+    def state_units(self) -> Array:
+        """Return a natural unit for each entry of the state, over (row, col)."""
+        return np.ones(self.starts.shape)
+
     def attributes(self) -> Attributes:
         return {}
 

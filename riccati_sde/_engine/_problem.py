@@ -140,6 +140,10 @@ class Problem(Model):
     def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
         return entry_sizes(magnitude, peak, feeding_terms(self.system, times, magnitude), tol)
 
+    def state_units(self) -> Array:
+        units, rows = self.system.units, self.starts.shape[0]
+        return units[:rows, None] / units[rows:]
+
     def attributes(self) -> Attributes:
         return {"calculus": self.system.equation.calculus or STRATONOVICH}
 

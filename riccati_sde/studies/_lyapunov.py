@@ -147,7 +147,7 @@ def _as_growth(
         f"{shape[0]:,} frames of {size:,} rows and {count:,} columns",
         "Ask for fewer exponents with count=, or take fewer paths.",
     )
-    frames = orthonormalised(np.random.default_rng(options.seed).standard_normal(shape))
+    frames = orthonormalised(np.random.default_rng(options.seed).standard_normal(shape))  # type: ignore[arg-type]
     return Growth(_as_starts(frames), span, problem.noises, problem.scheme, problem.system), copies
 
 

@@ -68,12 +68,12 @@ def absolute_mean(differences: Array) -> Interval:
     return float(size), float(max(size - reach, 0)), float(size + reach)
 
 
-def fitted_order(steps: Array, errors: Array, size: float) -> float:
+def fitted_order(steps: Array, errors: Array, rounding: float) -> float:
     """Return the least-squares slope of -log(error) on log(steps), or NaN without two points.
 
-    Errors at the rounding level of a solution of this `size` have no order.
+    Errors up to `rounding` have no order.
     """
-    usable = (errors > 1e-14 * size * np.sqrt(steps[-1])) & (errors < np.inf)
+    usable = (errors > rounding) & (errors < np.inf)
     if usable.sum() < 2:
         return np.nan
     return float(-np.polyfit(np.log(steps[usable]), np.log(errors[usable]), 1)[0])
