@@ -1,9 +1,20 @@
 """What every part shares: reading inputs, coefficients, results, warnings and limits on size."""
 
+from ._breaks import find_breaks
 from ._coefficient import Check, Coefficient, call, takes_factor
-from ._dates import as_dates, plain_index
+from ._dates import as_dates, spans_in_years
 from ._inputs import as_array, as_count, as_matrix, as_number, as_seed, as_span, as_word
-from ._labels import Axes, LabelLists, by_name, label_lists, plain_text, require_one_order
+from ._labels import (
+    Axes,
+    LabelLists,
+    by_name,
+    indexed,
+    is_unlabelled,
+    label_lists,
+    order_of,
+    plain_text,
+    require_one_order,
+)
 from ._limits import require_memory
 from ._results import as_labels, result, stored_format
 from ._shapes import Shaped

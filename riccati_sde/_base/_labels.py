@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ._types import Matrix
+from ._types import Array, Matrix
 
 # The axes that a value should have, in order, each with its labels if it has any.
 Axes: TypeAlias = Mapping[str, Sequence[Hashable] | None]
@@ -92,6 +92,47 @@ def _in_order(
     if not reorder:
         raise _misordered(name, labels, "the plant's", wanted)
     return array.take([theirs.index(label) for label in ours], axis=axis)
+
+
+def indexed(value: object) -> tuple[Array, list[pd.Index]] | None:
+    """Return the numbers of a DataArray, Series or DataFrame, and a named index for each axis.
+
+    A level that never changes, such as "Close" above the tickers of a download, is left out.
+    """
+    if isinstance(value, pd.Series | pd.DataFrame):
+        indexes = value.axes
+        # Nullable columns mark a gap by pd.NA, which is no number.
+        has_gaps = value.isna().to_numpy().any()
+        array = value.to_numpy(object, na_value=np.nan) if has_gaps else value.to_numpy()
+    elif isinstance(value, xr.DataArray):
+        indexes, array = [value.get_index(dim) for dim in value.dims], value.values
+    else:
+        return None
+    for n, index in enumerate(indexes):
+        if index.nlevels > 1:
+            steady = [k for k in range(index.nlevels) if len(index.unique(k)) == 1]
+            indexes[n] = index.droplevel(steady[: index.nlevels - 1])
+        if isinstance(value, xr.DataArray):
+            indexes[n] = indexes[n].to_flat_index().rename(value.dims[n])
+    return array, indexes
+
+
+def is_unlabelled(index: pd.Index) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def order_of(labels: pd.Index, wanted: pd.Index) -> Array | slice | None:
+    """Return what takes an axis with `labels` to the order of `wanted`; None if they differ.
+
+    The numbers 0, 1, ... that pandas makes up give way to any other labels.
+    """
+    if labels.equals(wanted):
+        return slice(None)
+    for theirs, ours in [(labels, wanted), (labels.map(str), wanted.map(str))]:
+        is_comparable = len(theirs) == len(ours) and theirs.is_unique and ours.is_unique
+        if is_comparable and (order := theirs.get_indexer(ours)).min() >= 0:
+            return order
+    return slice(None) if is_unlabelled(labels) or is_unlabelled(wanted) else None
 
 
 def label_lists(value: object, name: str) -> LabelLists:

@@ -12,7 +12,7 @@ from ._version import __version__
 from ._warnings import warn
 
 # The newest layout of each kind of result that is read back. A new layout gets the next number.
-NEWEST_FORMAT = {"policy": 1, "discrete policy": 2, "design": 1, "hedge": 1}
+NEWEST_FORMAT = {"policy": 1, "discrete policy": 2, "design": 1, "hedge": 2}
 
 
 def result(

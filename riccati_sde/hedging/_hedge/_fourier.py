@@ -7,6 +7,8 @@ vol_of_vol^2 (1 - correlation^2) E[L v (dF/dv)^2], a real-world mean.
 """
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +16,11 @@ from scipy import fft
 from scipy.special import erfc, roots_legendre
 
 from ..._base import Array
-from .._markets import Heston, Opportunity, flow
-from ._mean_square import mean_square
-from ._payoff import Payoff, cell_moments, evaluate
+from .._claims import Asymptotes, Claim, cell_moments
+from .._markets import Heston, flow
+from ._mean_square import Modes, mean_product
 from ._refine import Run
-from ._table import Table, times_left
+from ._table import GridTable, times_left
 
 _RUNS = 6
 _SAMPLES = 2**16
@@ -28,56 +30,54 @@ _MAX_LOG_RETURN = 100.0
 _TABLE_PRICES, _TABLE_VARIANCES, _TABLE_RATIO, _TABLE_MODES = 513, 40, 1.25, 8192
 # Chernoff's bound is loose: the chance of leaving the table is well below exp(-this).
 _TABLE_TAIL, _SERIES_TAIL = 15.0, 17.0
-_CANCELLED = 1e-11  # A remainder below this share of the payoff is rounding.
-_STRAIGHT = 1e-9  # Slopes that agree so well are those of one line.
+_DAMPINGS = np.linspace(0, 0.5, 6)  # Under any pricing measure S^(1/2) has a mean.
+_FADED = -9.0  # the exponent of a mode that no longer moves the price
 _DAMPED, _SUBNORMAL = -32, -60  # exponents: of a term below rounding, and the least one computed
 
 
 class _Series(NamedTuple):
     """What is left of the payoff after its linear part: Re sum(weights exp(z x))."""
 
-    z: Array
+    z: Array  # (part, mode); the modes of a part share their real part, its damping
     weights: Array
 
 
-def fourier_runs(
-    market: Heston, payoff: Payoff, maturity: float, opportunity: Opportunity
-) -> Iterator[Run]:
+def fourier_runs(market: Heston, claim: Claim) -> Iterator[Run]:
     """Yield runs with ever more modes on ever wider ranges of price."""
-    claim = _Claim(market, payoff, maturity, opportunity)
+    solver = _Solver(market, claim)
     # Every run must double the modes, or runs would agree without being right.
-    first = min(int(40 * claim.half_period(0) / (np.pi * claim.deviation)) + 1, _MAX_MODES // 4)
+    first = min(int(40 * solver.half_period(0) / (np.pi * solver.deviation)) + 1, _MAX_MODES // 4)
     # Where v is near zero a jump is never smoothed, so the error that lies beyond the highest
     # frequency falls only as this power of it. Richardson's extrapolation restores that part.
     order = 1 + min(2 * market.kappa * market.theta / market.vol_of_vol**2, 2)
     coarser = None
     for level in range(min(_RUNS, (_MAX_MODES // first).bit_length())):
-        run, missing = claim.run(level, first << level), 0.0
-        lower, upper, beyond = claim.octaves(level, first << level)
+        run, missing = solver.run(level, first << level), 0.0
+        lower, upper, beyond = solver.octaves(level, first << level)
         # From octave to octave the spectrum of a jump falls by 2, and that of a kink by 8.
         if coarser is not None and 4 * upper > lower:
-            gain = 2 * claim.half_period(level - 1) / claim.half_period(level)
+            gain = 2 * solver.half_period(level - 1) / solver.half_period(level)
             missing = (run.error - coarser.error) / (gain**order - 1)
         # A spectrum that does not fall is that of fine steps or spikes, which all runs may miss.
         yield run._replace(error=run.error + missing, unseen=beyond * (beyond > 3 * upper))
         coarser = run
 
 
-class _Claim:
-    def __init__(
-        self, market: Heston, payoff: Payoff, maturity: float, opportunity: Opportunity
-    ) -> None:
-        self.market, self.payoff, self.maturity = market, payoff, maturity
-        self.opportunity = opportunity
+class _Solver:
+    def __init__(self, market: Heston, claim: Claim) -> None:
+        maturity = claim.maturity
+        self.market, self.pay, self.maturity = market, claim.pay, maturity
+        self.opportunity = market.opportunity(maturity)
         # The real-world measure, and the two between which the variance-optimal one moves.
         self.measures = [(market.kappa, market.risk_premium)]
         self.measures += [(self.reversion(left), 0.0) for left in (0.0, maturity)]
+        self.growth = market.rate - market.dividend
         self.deviation = market.total_variance(maturity) ** 0.5
-        # The payoff is level + slope exp(x) + a remainder that grows like exp(powers x) at the
-        # two ends, and is expanded after division by exp(damping x).
-        self.level, self.slope, self.powers, self.damping = 0.0, 0.0, np.zeros(2), 0.0
-        self.split_payoff(self.reach(_TABLE_TAIL, market.variance))
-        self.extent = self.reach(_SERIES_TAIL, market.variance)
+        far = self.reach(_TABLE_TAIL, market.variance)
+        self.asymptotes = Asymptotes(self.payment, far, linear=True)
+        self.asymptotes.require_variance(market.explosion_time, maturity)
+        self.dampings = self.choose_dampings(far)
+        self.extent = max(self.reach(_SERIES_TAIL, market.variance, d) for d in self.dampings)
 
     def reversion(self, left: float) -> float:
         market = self.market
@@ -85,43 +85,26 @@ class _Claim:
         tilt = (1 - rho**2) * sigma**2 * float(self.opportunity.log_slope(left))
         return market.kappa + rho * sigma * market.risk_premium - tilt
 
-    def remainder(self, x: Array) -> Array:
-        prices = self.market.spot * np.exp(x + self.market.rate * self.maturity)
-        values = evaluate(self.payoff, prices[:, None])
-        rest = values - self.level - self.slope * np.exp(x)
-        # Far out the difference is rounding alone, and may dwarf the payoff that matters.
-        return np.where(np.abs(rest) > _CANCELLED * np.abs(values), rest, 0.0)
+    def payment(self, x: Array) -> Array:
+        prices = self.market.spot * np.exp(x + self.growth * self.maturity)
+        return self.pay(prices[:, None])
 
-    def split_payoff(self, far: float) -> None:
-        """Take out the line that the payoff follows at high prices; find how the rest grows.
+    def choose_dampings(self, far: float) -> Array:
+        """Return the d for which each part of the remainder, over exp(d x), stays bounded.
 
-        A line is hedged exactly, and what it leaves of a call is a bounded put.
+        A remainder that grows has a part for low prices and one for high prices.
         """
-        x = far * np.array([1.0, 1.25, 1.5])
-        slopes = np.diff(self.remainder(x)) / np.diff(np.exp(x))
-        if abs(slopes[1] - slopes[0]) <= _STRAIGHT * abs(slopes[1]):
-            self.slope = slopes[0]
-        line = np.linspace(-1.5 * far, 1.5 * far, 769)
-        rest = self.remainder(line)
-        sizes = np.abs(rest - rest[len(line) // 2])
-        inner = sizes[np.abs(line) <= far].max()
-        if inner > 0:
-            ends = np.array([sizes[line < 0].max(), sizes[line > 0].max()])
-            rates = np.log(np.maximum(ends, inner) / inner) / (far / 2)
-            # Growth as slow as a power of x, as in a log contract, needs no moment of S.
-            self.powers = np.where(rates * far > 2, rates, 0.0) * [-1, 1]
-        for power in self.powers:
-            if np.isinf(self.log_moments(power, np.zeros(1), self.market.variance)).any():
-                raise ValueError(
-                    f"payoff grows like S^{power:.3g}, and its variance at maturity "
-                    f"{self.maturity:g} is infinite in this market. Cap the payoff or shorten "
-                    "the maturity."
-                )
-        # Where one end grows, the remainder is made to vanish at the other.
-        self.level = self.remainder(np.array([-3 * far * np.sign(self.powers.sum())]))[0]
-        rates = np.linspace(self.powers[0], self.powers[1], 33)
-        damped = np.abs(self.remainder(line)) * np.exp(-np.outer(rates, line))
-        self.damping = rates[damped.max(axis=1).argmin()]
+        low, high = self.asymptotes.powers
+        if low == 0 and self.asymptotes.is_heavy:
+            self.asymptotes.vanish_at_low_prices()
+            x = np.linspace(-1.5 * far, 0, 385)
+            damped = np.abs(self.asymptotes.remainder(x)) * np.exp(-np.outer(_DAMPINGS, x))
+            bounded = _DAMPINGS[damped[:, x < -far].max(axis=1) <= damped[:, x >= -far].max(axis=1)]
+            finite = [d for d in bounded if np.isfinite(self.log_moments(d, x[-1:], 1.0)).all()]
+            low = min(
+                finite, key=partial(self.reach, _SERIES_TAIL, self.market.variance), default=0
+            )
+        return np.array([low, high] if self.asymptotes.powers.any() else [low], float)
 
     def log_moments(self, power: float, z: Array, variance: float) -> Array:
         """Return log E S^z for each measure, weighted as the error or the value weighs S^power."""
@@ -132,11 +115,11 @@ class _Claim:
             ]
         )
 
-    def reach(self, tail: float, variance: float, *, weighted: bool = True) -> float:
-        """Return Chernoff's bound on the |x| that is passed with chance exp(-tail)."""
+    def reach(self, tail: float, variance: float, power: float = 0.0) -> float:
+        """Return Chernoff's bound on the |x| passed with chance exp(-tail), weighing S^power."""
         steps = np.geomspace(1e-3, 30, 96) / self.deviation
         bounds = []
-        for side, power in zip((-1, 1), self.powers * weighted, strict=True):
+        for side in (-1, 1):
             with np.errstate(divide="ignore", invalid="ignore"):
                 moments = self.log_moments(power, side * np.append(0, steps), variance)
             if not np.isfinite(moments[:, 0]).all():
@@ -145,25 +128,27 @@ class _Claim:
                     f"measure before maturity {self.maturity:g}. Check their units (40% is 0.4)."
                 )
             bounds.append(((moments[:, 1:] - moments[:, :1] + tail) / steps).min(axis=1).max())
-        return min(max(bounds), _MAX_LOG_RETURN / max(1.5, *np.abs(self.powers)))
+        return min(max(bounds), _MAX_LOG_RETURN / max(1.5, abs(power)))
 
     def series(self, half: float, modes: int, samples: int) -> _Series:
         """Expand the remainder on [-half, half], smoothing only what the modes cannot show."""
         samples = fft.next_fast_len(max(samples, 8 * modes), True)
         x = half * np.linspace(-1, 1, samples, endpoint=False)
         window = erfc((np.abs(x) / half - 0.93) / 0.014) / 2
-        values = cell_moments(self.remainder, x)[0] * np.exp(-self.damping * x) * window
+        values = cell_moments(self.asymptotes.remainder, x)[0] * window
+        shares = [erfc(x) / 2, erfc(-x) / 2] if len(self.dampings) > 1 else 1.0
+        parts = values * np.exp(-np.outer(self.dampings, x)) * shares
         order = np.arange(modes)
-        weights = fft.rfft(values)[:modes] * np.where(order % 2, -2, 2) / samples
-        weights[0] /= 2
+        weights = fft.rfft(parts)[:, :modes] * np.where(order % 2, -2, 2) / samples
+        weights[:, 0] /= 2
         weights *= np.exp(-36 * (order / modes) ** 12)
-        return _Series(self.damping + 1j * np.pi / half * order, weights)
+        return _Series(self.dampings[:, None] + 1j * np.pi / half * order, weights)
 
     def octaves(self, level: int, modes: int) -> list[float]:
         """Return roughly the payoff's variance in the top two octaves of `modes`, and beyond."""
         x = np.linspace(-1, 1, max(_SAMPLES, 8 * modes), endpoint=False) * self.half_period(level)
         density = np.exp(-((x / self.deviation) ** 2) / 2) + 1e-200
-        weighted = self.remainder(x) * np.sqrt(density / density.sum())
+        weighted = self.asymptotes.remainder(x) * np.sqrt(density / density.sum())
         power = 2 * np.abs(fft.rfft(weighted, norm="ortho")) ** 2
         return np.add.reduceat(power, [modes // 4, modes // 2, modes]).tolist()
 
@@ -186,24 +171,36 @@ class _Claim:
             now = left
             yield A, B
 
+    def is_sharp(self, frequency: float) -> bool:
+        """Tell whether the law of the price still shows in modes that the filter weakens."""
+        ((A, B),) = self.exponents(np.array([0.5j * frequency]), np.array([self.maturity]), 2)
+        return bool((A + B * self.market.variance).real.item() > _FADED)
+
     def half_period(self, level: int) -> float:
         return self.extent * (1.15 + 0.15 * level)
 
     def run(self, level: int, modes: int) -> Run:
         variance, half = self.market.variance, self.half_period(level)
-        # The price is one sum, which can afford more modes than the error.
-        z, weights = self.series(half, 2 * modes, _SAMPLES << level // 2)
+        # The price is one sum, which can afford more modes than the error. It needs them where v
+        # lingers near zero, and leaves a sharp peak in the law of the price.
+        count = 2 * modes
+        while count < min(16 * modes, 2 * _MAX_MODES) and self.is_sharp(np.pi * count / half):
+            count *= 2
+        z, weights = self.series(half, count, max(_SAMPLES << level // 2, 64 * modes))
         steps = int((6 + np.sqrt(self.market.kappa * self.maturity) * 4) * 1.3**level)
+        if self.market.risk_premium == 0:  # The reversion is constant, so one step is exact.
+            steps = 2
         ((A, B),) = self.exponents(z, np.array([self.maturity]), steps)
         terms = weights * np.exp(A + B * variance)
-        value = self.level + self.slope + terms.sum().real
-        exposure = np.array([self.slope + (terms @ z).real, (terms @ B).real])
+        value = self.asymptotes.line(np.zeros(1))[0] + terms.sum().real
+        gradient = np.array([self.asymptotes.slope + np.sum(terms * z), np.sum(terms * B)]).real
         x = np.linspace(-5, 5, 1001)
-        typical = self.remainder(x * self.deviation) + self.level
-        typical += self.slope * np.exp(x * self.deviation)
+        typical = self.payment(x * self.deviation)
         size = np.average(np.abs(typical - value), weights=np.exp(-(x**2) / 2))
         error = self.error(self.series(half, modes, _SAMPLES), level, steps // 2)
-        return Run(value, error, exposure, size, lambda: self.table(steps))
+        amounts, table = gradient @ self.market.tracking(), partial(self.table, steps)
+        log_start, feedback, accuracy = self.opportunity.start
+        return Run(value, error, gradient[:1], amounts, size, log_start, feedback, table, accuracy)
 
     def error(self, series: _Series, level: int, steps: int) -> float:
         market = self.market
@@ -222,17 +219,21 @@ class _Claim:
             lefts, weights, self.exponents(z, lefts, steps), strict=True
         ):
             tilt = float(self.opportunity.log_slope(left))
-            slopes = series.weights * B * np.exp(A)
-            mean = mean_square(market, self.maturity - left, tilt, z, slopes, B, **grid)
+            parts = list(map(Modes, z, series.weights * B * np.exp(A), B))
+            mean = sum(
+                (1 if first is second else 2)
+                * mean_product(market, self.maturity - left, tilt, first, second, **grid)
+                for first, second in combinations_with_replacement(parts, 2)
+            )
             total += weight * np.exp(self.opportunity.log_level(left)) * mean
         return exposed * total
 
-    def table(self, steps: int) -> Table:
+    def table(self, steps: int) -> GridTable:
         market = self.market
         top = self.highest_variance()
         base = self.deviation**2 / self.maturity / 10
         variances = base * np.expm1(np.linspace(0, np.log1p(top / base), _TABLE_VARIANCES))
-        edge = max(self.reach(_TABLE_TAIL, market.variance, weighted=False), 10 * self.deviation)
+        edge = max(self.reach(_TABLE_TAIL, market.variance), 10 * self.deviation)
         stretch = np.arcsinh(edge / (2 * self.deviation))
         x = 2 * self.deviation * np.sinh(np.linspace(-stretch, stretch, _TABLE_PRICES))
         # The period must also hold the paths that start from the table's far corner.
@@ -243,10 +244,24 @@ class _Claim:
         # Mean reversion bends the value in time, so long maturities need rows in between.
         left = np.append(np.linspace(1, left[8], 17), left[9:])
         exponents = np.array(list(self.exponents(z, self.maturity * left[::-1], steps)))[::-1]
-        values = _sum_series(_Series(z, weights), exponents[:, 0], exponents[:, 1], x, variances)
-        values += (self.level + self.slope * np.exp(x))[:, None]
-        times = self.maturity * (1 - left)
-        return Table(times, (x, variances), values, np.eye(1), np.array([market.rate]), 0.0)
+        values = self.asymptotes.line(x)[:, None]
+        for part, (A, B) in enumerate(exponents.transpose(2, 1, 0, 3)):
+            values = values + _sum_series(_Series(z[part], weights[part]), A, B, x, variances)
+        level, slope = (
+            f(self.maturity * left)[:, None]
+            for f in (self.opportunity.log_level, self.opportunity.log_slope)
+        )
+        return GridTable(
+            self.maturity * (1 - left),
+            (x, variances),
+            values,
+            np.eye(1),
+            np.array([self.growth]),
+            0.0,
+            np.exp(level + slope * variances),
+            self.opportunity.feedback(self.maturity * left),
+            market.tracking(),
+        )
 
     def highest_variance(self) -> float:
         """Return a level that v is most unlikely to pass; sqrt(v) has a Gaussian tail."""

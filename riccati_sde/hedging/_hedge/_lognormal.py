@@ -7,18 +7,17 @@ that cannot be traded and E is the real-world mean.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import roots_legendre
 
 from ..._base import Array
-from .._markets import BlackScholes, Opportunity, square_root
+from .._claims import Claim, cell_moments, on_cube, underlyings
+from .._markets import BlackScholes, GaussianTransition
 from ._heat import Heat, gaussian_mean
-from ._payoff import Payoff, cell_moments, evaluate, underlyings
 from ._refine import Run
-from ._table import Table, times_left
-
-MAX_UNDERLYINGS = 3
+from ._table import GridTable, times_left
 
 # By dimension: payoff samples along an axis in successive runs.
 _SAMPLES = {
@@ -32,76 +31,45 @@ _TABLE = {1: (2801, 1.12), 2: (257, 1.2), 3: (65, 1.3)}
 # edge that feels the end of the samples.
 _WIDTHS = range(8, 25)
 _MARGIN = 4.5
-_BATCH = 2**16
-_LEAST_EIGENVALUE = 1e-12  # keeps perfectly correlated assets invertible
 _MAX_LOG_RETURN = 150  # The square of a power of such a price would overflow.
 _TAIL_MASS = 1e-8  # the share of the squared payoff that may lie in the outermost deviation
 
 
-def lognormal_runs(
-    market: BlackScholes, payoff: Payoff, maturity: float, opportunity: Opportunity
-) -> Iterator[Run]:
+def lognormal_runs(market: BlackScholes, claim: Claim) -> Iterator[Run]:
     """Yield runs on ever finer grids."""
-    claim = _Claim(market, payoff, maturity, opportunity)
-    width = claim.width()
-    for samples in _SAMPLES[claim.dimension]:
-        yield claim.run(width, samples)
+    solver = _Solver(market, claim)
+    width = solver.width()
+    for samples in _SAMPLES[solver.dimension]:
+        yield solver.run(width, samples)
 
 
-class _Claim:
-    def __init__(
-        self, market: BlackScholes, payoff: Payoff, maturity: float, opportunity: Opportunity
-    ) -> None:
-        self.payoff, self.maturity, self.opportunity = payoff, maturity, opportunity
-        total = market.covariance * maturity
-        premium = total @ opportunity.feedback(0.0)
-        self.trend = market.drift - market.volatility**2 / 2 - premium / maturity
-        self.centre = np.log(market.spot) + self.trend * maturity
-        self.used = underlyings(payoff, self.centre, square_root(total), MAX_UNDERLYINGS)
-        self.dimension = len(self.used)
-        if self.dimension > MAX_UNDERLYINGS:
-            raise ValueError(
-                f"payoff may depend on at most {MAX_UNDERLYINGS} assets, but it depends on "
-                f"{market.assets[self.used].tolist()} at least. The market may hold any number; "
-                "model a large basket as one asset that is not tradable."
-            )
-        block = np.ix_(self.used, self.used)
-        values, vectors = np.linalg.eigh(market.correlation[block])
-        scales = np.sqrt(values.clip(_LEAST_EIGENVALUE) * maturity)
-        self.root = market.volatility[self.used, None] * vectors * scales
-        inverse = np.linalg.inv(self.root)
-        self.shift = inverse @ premium[self.used]
-        # Column j: the risk of asset j that is left after its best proxy is sold.
-        unhedged = (np.eye(len(total)) - market.tracking().T)[:, self.used] @ inverse.T
-        self.residual = unhedged.T @ total @ unhedged
+class _Solver:
+    def __init__(self, market: BlackScholes, claim: Claim) -> None:
+        self.pay, self.maturity, self.proxies = claim.pay, claim.maturity, market.proxies()
+        self.opportunity = market.opportunity(self.maturity)
+        mean, root = market.log_law(self.maturity)
+        self.centre = market.spot * np.exp(mean)
+        self.used = underlyings(self.pay, market.assets, np.log(self.centre), root)
+        self.dimension, self.laws = len(self.used), market.transitions(self.maturity, self.used)
 
-    def sample(self, root: Array, z: Array) -> Array:
+    def sample(self, law: GaussianTransition, z: Array) -> Array:
         """Return the payoff at the points z, shape (dimension, points)."""
         prices = np.empty((len(self.centre), z.shape[1]))
-        prices[:] = np.exp(self.centre)[:, None]
-        prices[self.used] *= np.exp(root @ z)
-        return evaluate(self.payoff, prices.T)
-
-    def on_grid(self, root: Array, nodes: Array) -> Array:
-        """Return the payoff on the cube of `nodes`, in batches that stay in the cache."""
-        values = np.empty([len(nodes)] * self.dimension)
-        rows = max(1, _BATCH // (values[0].size * len(self.centre)))
-        for first in range(0, len(nodes), rows):
-            block = slice(first, first + rows)
-            z = np.array(np.meshgrid(nodes[block], *[nodes] * (self.dimension - 1), indexing="ij"))
-            values[block] = self.sample(root, z.reshape(len(z), -1)).reshape(z.shape[1:])
-        return values
+        prices[:] = self.centre[:, None]
+        prices[self.used] *= np.exp(law.root[self.used] @ z)
+        return self.pay(prices.T)
 
     def width(self) -> float:
         """Return a half-width beyond which the squared payoff has no weight to speak of."""
-        distance = float(np.linalg.norm(self.shift))
+        law = self.laws(0)
+        distance = float(np.linalg.norm(law.shift))
         for width in _WIDTHS:
-            if (width + distance) * np.abs(self.root).sum(axis=1).max() > _MAX_LOG_RETURN:
+            if (width + distance) * np.linalg.norm(law.root, axis=1).max() > _MAX_LOG_RETURN:
                 break
             nodes = np.linspace(-width, width, round(2 ** (14 / self.dimension)))
             z = np.array(np.meshgrid(*[nodes] * self.dimension)).reshape(self.dimension, -1)
             radius = np.linalg.norm(z, axis=0)
-            values = np.abs(self.sample(self.root, z + self.shift[:, None]))
+            values = np.abs(self.sample(law, z + law.shift[:, None]))
             mass = (values / (values.max() or 1.0)) ** 2 * np.exp(-(radius**2) / 2)
             if mass[radius > width - 1].sum() <= _TAIL_MASS * mass.sum():
                 # One dimension can afford a table that reaches far beyond any likely price.
@@ -113,19 +81,15 @@ class _Claim:
         )
 
     def run(self, width: float, count: int) -> Run:
-        # A random rotation keeps jumps off the grid's lines, where their errors would add up.
-        normals = np.random.default_rng(count).standard_normal((self.dimension,) * 2)
-        turn = np.linalg.qr(normals)[0] if self.dimension > 1 else np.eye(1)
-        root, shift = self.root @ turn, self.shift @ turn
+        law = self.laws(count)
         nodes = np.linspace(-width, width, count)
         if self.dimension == 1:
-            samples, within = cell_moments(lambda z: self.sample(root, z[None]), nodes)
+            samples, within = cell_moments(lambda z: self.sample(law, z[None]), nodes)
         else:
-            samples, within = self.on_grid(root, nodes), np.zeros(1)
+            samples = on_cube(partial(self.sample, law), nodes, self.dimension, len(self.centre))
+            within = np.zeros(1)
         grids, origin = [nodes] * self.dimension, np.zeros(self.dimension)
         value = gaussian_mean(samples, grids, origin, 1.0)
-        axes = np.zeros((self.dimension, len(self.centre)))
-        axes[:, self.used] = np.linalg.inv(root)
         # The samples are centred, so that a large constant costs no digits.
         samples -= value
         size = gaussian_mean(np.abs(samples), grids, origin, 1.0)
@@ -134,15 +98,20 @@ class _Claim:
         # Narrower kernels would see the grid rather than the payoff.
         least = 2 * (nodes[1] - nodes[0])
         error, heat = 0.0, None
-        if self.residual.any():
+        # Row i: the risk of coordinate i that is left after its best proxy is sold.
+        unhedged = law.axes - law.axes @ self.proxies
+        if unhedged.any():
             heat = Heat(nodes, samples)
-            variance = gaussian_mean(samples**2 + within, grids, shift, 1.0)
-            error = self.error(heat, variance, width, least, shift, turn.T @ self.residual @ turn)
+            variance = gaussian_mean(samples**2 + within, grids, law.shift, 1.0)
+            residual = unhedged @ law.covariance @ unhedged.T
+            error = self.error(heat, variance, width, least, law.shift, residual)
 
-        def table() -> Table:
-            return self.table(heat or Heat(nodes, samples), value, width, least, axes)
+        def table() -> GridTable:
+            return self.table(heat or Heat(nodes, samples), value, width, least, law)
 
-        return Run(value, error, slope @ axes, size, table)
+        exposure, (log_start, feedback, accuracy) = slope @ law.axes, self.opportunity.start
+        amounts = exposure @ self.proxies
+        return Run(value, error, exposure, amounts, size, log_start, feedback, table, accuracy)
 
     def error(
         self, heat: Heat, variance: float, width: float, least: float, shift: Array, residual: Array
@@ -184,7 +153,9 @@ class _Claim:
             error += weight(least**2 / 2) * rest * np.sum(residual * last) / np.trace(last)
         return float(error)
 
-    def table(self, heat: Heat, offset: float, width: float, least: float, axes: Array) -> Table:
+    def table(
+        self, heat: Heat, offset: float, width: float, least: float, law: GaussianTransition
+    ) -> GridTable:
         count, ratio = _TABLE[self.dimension]
         grids = [np.linspace(-width, width, count)] * self.dimension
         left = times_left(max(least, 2 * width / count) ** 2, ratio)
@@ -193,4 +164,14 @@ class _Claim:
             values[row] = offset + heat.at(grids, share)
         # The payoff itself would alias on this grid; extrapolation keeps its smooth part.
         values[-1] = values[-2] + (values[-2] - values[-3]) * left[-2] / (left[-3] - left[-2])
-        return Table(self.maturity * (1 - left), tuple(grids), values, axes, self.trend, _MARGIN)
+        return GridTable(
+            self.maturity * (1 - left),
+            tuple(grids),
+            values,
+            law.axes,
+            law.trend,
+            _MARGIN,
+            np.exp(self.opportunity.log_level(self.maturity * left)),
+            self.opportunity.feedback(self.maturity * left),
+            self.proxies,
+        )

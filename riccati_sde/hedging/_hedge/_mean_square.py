@@ -1,12 +1,14 @@
-"""The real-world mean E[v exp(tilt v) g(x, v)^2] of a Fourier series g in Heston's model.
+"""The real-world mean E[v exp(tilt v) g h] of two Fourier series in Heston's model.
 
 With g = Re sum_k a_k exp(z_k x + B_k v), this is a double sum of affine transforms, which has
 millions of terms when Feller's condition fails badly. Instead, a quadrature rule in v is fitted
-to the transform for each frequency in x, and g is squared at the rule's nodes by FFT.
+to the transform for each frequency in x, and g h is expanded at the rule's nodes by FFT.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, sparse
 from scipy.interpolate import BSpline, make_interp_spline
 
 from ..._base import Array
@@ -18,28 +20,26 @@ _IDLE_MODE, _IDLE_TERM = 1e-10, 1e-12  # shares of the largest, below which noth
 _BLOCK = 8
 
 
-def mean_square(
-    market: Heston,
-    time: float,
-    tilt: float,
-    z: Array,
-    amplitudes: Array,
-    B: Array,
-    *,
-    top: float,
-    density: float,
+class Modes(NamedTuple):
+    z: Array
+    amplitudes: Array
+    B: Array
+
+
+def mean_product(
+    market: Heston, time: float, tilt: float, g: Modes, h: Modes, *, top: float, density: float
 ) -> float:
     """Return the mean at `time`; v stays below `top`, and `density` scales every node count."""
-    used = count_above(np.abs(amplitudes), _IDLE_MODE)
-    nodes, exponents = _nodes_and_exponents(market, B[: max(used, 8)], top, density)
+    used = max(_count_above(np.abs(series.amplitudes), _IDLE_MODE) for series in (g, h))
+    nodes, exponents = _nodes_and_exponents(market, (g.B + h.B)[: max(used, 8)] / 2, top, density)
     # The product of modes i and j has the frequency of mode i + j.
     count = int(12 * density * np.log(2 * used + 2))
     orders = np.expm1(np.linspace(0, np.log(2 * used + 2), count))
-    sums = 2 * z[0] + (z[1] - z[0]) * orders
+    sums = g.z[0] + h.z[0] + (g.z[1] - g.z[0]) * orders
     above, below = (
         _transform(market, time, sums, u[:, None] + tilt) for u in (exponents, exponents.conj())
     )
-    band = int(orders[count_above(np.abs(above).max(axis=0), _IDLE_TERM) - 1]) + 1
+    band = int(orders[_count_above(np.abs(above).max(axis=0), _IDLE_TERM) - 1]) + 1
 
     # The transform falls off with the exponent, and is wanted to relative accuracy.
     scale = np.tile(1 + np.abs(exponents) * market.theta, 2)[:, None]
@@ -52,24 +52,38 @@ def mean_square(
     weights = linalg.solve_triangular(R, Q[: len(matrix)].T @ wanted.view(float)) / norms[:, None]
     # Errors of interpolation would weigh prices that the market never reaches; hence degree 7.
     rule = make_interp_spline(orders, np.ascontiguousarray(weights).view(complex).T, k=7)
+    splines = BSpline.design_matrix(np.arange(band), rule.t, rule.k, extrapolate=True)
 
     total = 0.0
     for first in range(0, len(nodes), _BLOCK):
         block = slice(first, first + _BLOCK)
-        modes = count_above(
-            np.abs(amplitudes[:used]) * np.exp(B[:used].real * nodes[first]), _IDLE_TERM
-        )
+        factors = [_at_nodes(series, used, nodes[block]) for series in ([g] if g is h else [g, h])]
+        modes = max(factor.shape[1] for factor in factors)
         kept = min(band, 2 * modes - 1)
-        series = amplitudes[:modes] * np.exp(nodes[block, None] * B[:modes])
-        series[:, 1:] /= 2
-        values = fft.irfft(series, fft.next_fast_len(2 * modes + kept, True), norm="forward")
-        square = fft.rfft(values**2, norm="forward")[:, :kept]
-        square[:, 1:] *= 2
-        total += np.sum(square.T * BSpline(rule.t, rule.c[:, block], 7)(np.arange(kept))).real
+        length = fft.next_fast_len(2 * modes + kept, True)
+        values = [fft.irfft(factor, length, norm="forward") for factor in factors]
+        product = fft.rfft(values[0] * values[-1], norm="forward")[:, :kept]
+        product[:, 1:] *= 2
+        total += np.sum(_project(splines, product) * rule.c[:, block]).real
     return total
 
 
-def count_above(sizes: Array, share: float) -> int:
+def _project(splines: sparse.csr_array, spectra: Array) -> Array:
+    """Return the sums over frequency of each spline times each of the complex `spectra`."""
+    columns = np.ascontiguousarray(spectra.T).view(float)
+    return (splines[: len(columns)].T @ columns).view(complex)
+
+
+def _at_nodes(series: Modes, used: int, nodes: Array) -> Array:
+    """Return the half spectrum at each of the increasing `nodes`, without its idle end."""
+    sizes = np.abs(series.amplitudes[:used]) * np.exp(series.B[:used].real * nodes[0])
+    modes = _count_above(sizes, _IDLE_TERM)
+    spectrum = series.amplitudes[:modes] * np.exp(nodes[:, None] * series.B[:modes])
+    spectrum[:, 1:] /= 2
+    return spectrum
+
+
+def _count_above(sizes: Array, share: float) -> int:
     """Return how many leading entries hold all those above `share` of the largest."""
     return int(np.flatnonzero(sizes >= share * sizes.max())[-1]) + 1
 

@@ -1,31 +1,36 @@
-"""The mean-variance hedge of a European claim."""
+"""The mean-variance hedge of a claim."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._base import Array, as_number, result
-from .._markets import Market, as_market
+from .._claims import PathClaim, Payoff, as_claim, as_trading_dates, fingerprint, remote_payment
+from .._markets import Market, as_market, require_found
+from ._backward import lattice_runs
 from ._fourier import fourier_runs
 from ._lognormal import lognormal_runs
-from ._payoff import Payoff, fingerprint, remote_payment
 from ._refine import Accuracy, Run, refine
 
 _SOLVERS: dict[str, Callable[..., Iterator[Run]]] = {
     "heat-kernel": lognormal_runs,
     "fourier": fourier_runs,
+    "lattice": lattice_runs,
 }
+_FAR_OFF = 0.1  # of the payoff's size; a price that is so uncertain is refused
 _WORTHLESS = 1e-3  # of `tol` or its default: the chance of a payment that counts as none
 
 
 def mean_variance(
     market: Market,
-    payoff: Payoff,
+    payoff: Payoff | PathClaim,
     maturity: float,
     *,
     capital: float | None = None,
     tol: float = 1e-3,
+    dates: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Find the self-financing hedge that minimises E (wealth(T) - payoff(S(T)))^2.
 
@@ -35,8 +40,8 @@ def mean_variance(
 
     Parameters
     ----------
-    market : BlackScholes or Heston
-    payoff : callable
+    market : BlackScholes, Heston or FactorMarket
+    payoff : callable or PathClaim
         Takes terminal prices, shape (points, assets), and returns shape (points,). It may have
         kinks and jumps, and may depend on up to three of the assets.
     maturity : float
@@ -45,6 +50,9 @@ def mean_variance(
     tol : float
         The grids are refined until price, error and shares have this relative accuracy. The first
         grids are usually far better than the default.
+    dates : int or array_like, optional
+        Trade only at these increasing times from 0, or at the start of so many equal periods.
+        The default trades continuously.
 
     Returns
     -------
@@ -54,20 +62,20 @@ def mean_variance(
         solution at time 0 in discounted units; `shares` and `delta` (asset) at time 0;
         `price_accuracy`, `error_accuracy`, `opportunity_accuracy` and `shares_accuracy`, estimates
         of the absolute numerical errors; `opportunity_process` (time[, variance]) and `feedback`
-        (time, asset); `capital` and `maturity`. The other variables store the
-        hedge for `position` and `backtest`.
+        (time[, variance], asset); `capital`, `maturity`, and any `dates` and `fixings`. The other
+        variables store the hedge for `position` and `backtest`.
 
     Raises
     ------
     ValueError
         If the payoff depends on more than three assets, mixes its rows or has no finite variance,
-        or if the opportunity process vanishes before time 0.
+        if the opportunity process vanishes before time 0, or if no grid gets near the price.
 
     Warns
     -----
     SolverWarning
-        If the finest grid misses `tol`, the payoff is never seen to pay, or a parameter of the
-        market looks like a percentage.
+        If the finest grid misses `tol`, the payoff is never seen to pay, a parameter of the
+        market looks like a percentage, or the maturity like days.
 
     Examples
     --------
@@ -76,24 +84,33 @@ def mean_variance(
     >>> hedge = rs.hedging.mean_variance(market, lambda S: (S[..., 0] - 100).clip(0), 1.0)
     >>> round(float(hedge.price), 4), float(hedge.error)
     (10.4506, 0.0)
+    >>> monthly = rs.hedging.mean_variance(market, lambda S: (S[..., 0] - 100).clip(0), 1, dates=12)
+    >>> round(float(monthly.error), 2)
+    3.82
     """
     market = as_market(market)
     maturity = as_number(maturity, "maturity", positive=True)
     capital = None if capital is None else as_number(capital, "capital")
     tol = as_number(tol, "tol", positive=True)
     spot = np.atleast_1d(market.spot)
-    probes, payments = fingerprint(payoff, spot)
+    claim = as_claim(payoff, maturity, len(spot))
+    dates = as_trading_dates(dates, maturity, claim.fixings)
+    deviation = np.linalg.norm(market.log_law(maturity)[1], axis=1)
+    around = claim.per_outcome(spot), claim.per_outcome(deviation)
+    probes, payments = fingerprint(claim.pay, *around)
 
-    opportunity = market.opportunity(maturity)
-    runs = _SOLVERS[market.method](market, payoff, maturity, opportunity)
-    run, accuracy = refine(runs, len(spot), tol)
-    table, notes = run.table(), [market.doubt_of_units()]
-    mismatch = abs(table.look_up(0.0, market.start[None])[0].item() - run.value)
+    is_plain = dates is None and not len(claim.fixings)
+    runs = (
+        _SOLVERS[market.method](market, claim) if is_plain else lattice_runs(market, claim, dates)
+    )
+    run, accuracy = refine(runs, tol)
+    require_found(run.log_opportunity, accuracy.log_opportunity)
+    table, notes = run.table(), [market.doubt_of_units(maturity)]
+    mismatch = abs(table.quote(0.0, market.start[None], spot[:1]).value.item() - run.value)
     worst = np.max([accuracy.relative, mismatch / accuracy.size])
     blank = run.size == 0 and run.value == 0
     if blank or not worst <= tol:
-        deviation = market.log_deviation(maturity)
-        payment = remote_payment(payoff, spot, deviation)
+        payment = remote_payment(claim.pay, *around)
         if payment and _is_worthless(run, accuracy, mismatch, deviation, payment, tol):
             worst = 0.0
         elif blank and not payment:
@@ -101,55 +118,60 @@ def mean_variance(
                 "payoff is zero at every price on the grid, so the hedge is that of no claim. "
                 "Check the units of the strike; a spike narrower than the grid must be widened."
             )
-    worst = np.max([worst, opportunity.accuracy])
+        elif not accuracy.value <= max(_FAR_OFF, tol) * max(
+            accuracy.size, _WORTHLESS * (payment or 0)
+        ):
+            raise ValueError(
+                f"The price cannot be found: the finest grids give {run.value:.6g} at maturity, "
+                f"give or take {accuracy.value:.2g}. The payoff may have no finite variance in "
+                f"this market; cap it, or shorten the maturity. {notes[0]}".strip()
+            )
+    worst = np.max([worst, accuracy.log_opportunity])
     if not worst <= tol:
         notes.append(
-            f"The hedge may be off by {min(worst, 1):.1g} relative on the finest grid, against "
+            f"The hedge may be off by {np.fmin(worst, 1):.1g} relative on the finest grid, against "
             f"tol={tol:g}. See price_accuracy, error_accuracy and shares_accuracy; a smoother or "
             "capped payoff converges sooner."
         )
 
     discount = np.exp(-market.rate * maturity)
-    price, start = discount * run.value, np.exp(opportunity.log_start)
+    price, start = discount * run.value, np.exp(run.log_opportunity)
     capital = price if capital is None else capital
     surplus = (capital - price) / discount
     error = run.error + start * surplus**2
-    left = maturity - table.times
-    feedback = opportunity.feedback(left)
-    amounts = discount * run.exposure @ market.tracking() + feedback[0] * (price - capital)
-    amounts_accuracy = discount * accuracy.exposure @ np.abs(market.tracking())
-    amounts_accuracy += np.abs(feedback[0]) * discount * accuracy.value
-    process = opportunity.log_level(left)
-    for grid in table.grids[len(table.axes) :]:
-        process = process[:, None] + np.outer(opportunity.log_slope(left), grid)
-
-    return result(
-        {
-            "price": price,
-            "error": error,
-            "opportunity": start,
-            "shares": ("asset", amounts / spot),
-            "delta": ("asset", discount * run.exposure[: len(spot)] / spot),
-            "capital": capital,
-            "maturity": maturity,
-            "least_error": run.error,
-            "price_accuracy": discount * (accuracy.value + opportunity.accuracy * accuracy.size),
-            "error_accuracy": accuracy.error
-            + opportunity.accuracy * error
-            + 2 * start * abs(surplus) * accuracy.value,
-            "opportunity_accuracy": opportunity.accuracy * start,
-            "shares_accuracy": ("asset", amounts_accuracy / spot),
-            "opportunity_process": (("time", *market.factors), np.exp(process)),
-            "feedback": (("time", "asset"), feedback),
-            **table.variables(market.factors),
-            **market.variables(),
-            "probe_prices": (("probe", "asset"), probes),
-            "probe_payoff": ("probe", payments),
-        },
-        {"asset": market.assets},
-        {"method": market.method, "tol": tol},
-        notes,
+    amounts = discount * (run.amounts - run.feedback * surplus)
+    amounts_accuracy = discount * (
+        accuracy.amounts + np.abs(run.feedback) * accuracy.value + accuracy.feedback * abs(surplus)
     )
+    variables = {
+        "price": price,
+        "error": error,
+        "opportunity": start,
+        "shares": ("asset", amounts / spot),
+        "delta": ("asset", discount * run.exposure / spot),
+        "capital": capital,
+        "maturity": maturity,
+        "least_error": run.error,
+        "price_accuracy": discount * (accuracy.value + run.opportunity_accuracy * accuracy.size),
+        "error_accuracy": accuracy.error
+        + accuracy.log_opportunity * error
+        + 2 * start * abs(surplus) * accuracy.value,
+        "opportunity_accuracy": accuracy.log_opportunity * start,
+        "shares_accuracy": ("asset", amounts_accuracy / spot),
+        **table.variables(market.factors),
+        **market.traded(maturity).variables(),
+        "probe_prices": (("probe", "asset"), probes[:, : len(spot)]),
+        "probe_payoff": ("probe", payments),
+    }
+    attrs = {"method": market.method if is_plain else "lattice", "tol": tol}
+    if len(claim.fixings):
+        variables.update(fixings=("fixing", claim.fixings), probe_statistic=("probe", probes[:, 1]))
+        attrs["statistic"] = claim.name
+    # What format 1 can hold stays in it, so that the releases which know no other can read it.
+    version = 1 if "forward_value" in variables and not np.any(market.dividend) else 2
+    if version == 1:
+        del variables["market_dividend"]
+    return result(variables, {"asset": market.assets}, attrs, notes, version)
 
 
 def _is_worthless(
@@ -161,7 +183,7 @@ def _is_worthless(
     """
     chances = [
         (run.size + accuracy.value + mismatch) / payment,
-        (np.abs(run.exposure) + accuracy.exposure)[: len(deviation)] @ deviation / payment,
+        (np.abs(run.exposure) + accuracy.exposure) @ deviation / payment,
         (run.error + accuracy.error) / payment / payment,
     ]
     return bool(np.max(chances) <= _WORTHLESS * min(tol, 1e-3))

@@ -3,26 +3,26 @@
 import xarray as xr
 
 from ._affine import flow
-from ._assets import asset_names, in_asset_order
-from ._black_scholes import BlackScholes, square_root
+from ._assets import in_asset_order, names_assets
+from ._black_scholes import BlackScholes
+from ._factor_market import FactorMarket
+from ._gaussian import GaussianTransition
 from ._heston import Heston
-from ._opportunity import Opportunity
-from ._protocol import Market, as_market
+from ._opportunity import require_found, require_variance_of_returns
+from ._protocol import Market, Traded, as_market
+from ._tabulated import TabulatedMarket
+from ._transition import Leg, Policy, Transition, invest, regress, steps_over
 
-__all__ = [
-    "BlackScholes",
-    "Heston",
-    "Market",
-    "Opportunity",
-    "as_market",
-    "asset_names",
-    "flow",
-    "in_asset_order",
-    "square_root",
-    "stored_market",
-]
+# Operations on a Dataset may drop its attributes, so a stored market is known by a variable.
+_STORED: dict[str, type[Traded]] = {
+    "market_tradable": BlackScholes,
+    "market_kappa": Heston,
+    "market_coefficients": TabulatedMarket,
+}
 
 
-def stored_market(hedge: xr.Dataset) -> Market:
-    # Operations on a Dataset may drop its attributes, so format 1 is known by its variables.
-    return (Heston if "market_kappa" in hedge else BlackScholes).restored(hedge)
+def stored_market(hedge: xr.Dataset) -> Traded:
+    for variable, kind in _STORED.items():
+        if variable in hedge:
+            return kind.restored(hedge)
+    raise KeyError("it holds no market")

@@ -1,23 +1,29 @@
 """Correlated geometric Brownian motions, of which some may not be tradable."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_matrix, as_number
+from ..._base import Array, as_array, as_matrix, as_number, indexed, require_memory
 from ...lq import Plant
 from ._assets import asset_names, in_asset_order
-from ._opportunity import Opportunity, check_premium, least_wealth, times_left
-from ._protocol import Dynamics, Market, freeze
+from ._gaussian import GaussianTransition
+from ._opportunity import Opportunity, check_interest, check_premium, least_wealth, times_left
+from ._protocol import Dynamics, Market, Traded, freeze
+from ._transition import Investment
 
 _ROUNDING = 1e-6  # Correlations that went through float32 are off by this much.
+_MATRICES = 8  # of the size of the correlation, at one time
 _SINGULAR = 1e-10  # A correlation with a smaller eigenvalue leaves the amounts under six digits.
+_LEAST_EIGENVALUE = 1e-12  # keeps perfectly correlated assets invertible
 _RICCATI_TOL = 1e-8  # The scalar equation is cheap, so it is solved far below any `tol`.
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class BlackScholes(Market):
+class BlackScholes(Market, Traded):
     """Assets that follow correlated geometric Brownian motions.
 
     dS_i / S_i = drift_i dt + volatility_i dW_i, with dW_i dW_j = correlation_ij dt.
@@ -25,15 +31,18 @@ class BlackScholes(Market):
     Parameters
     ----------
     spot : float or array_like, shape (assets,)
-        Prices at time 0. The index of a Series or DataArray names the assets.
+        Prices at time 0. The index of a Series or DataArray names the assets, and other
+        labelled arguments are matched to it.
     drift, volatility : float or array_like, shape (assets,)
-        Real-world growth rates and positive volatilities. One number serves every asset.
+        Real-world growth rates of the prices, and positive volatilities. One number serves all.
     correlation : float or array_like, shape (assets, assets), optional
         One number serves every pair. The default is independent assets.
     rate : float
         The riskless rate, continuously compounded.
     tradable : array_like of bool, shape (assets,), optional
         Which assets a hedge may hold. The default is all of them.
+    dividend : float or array_like, shape (assets,)
+        A continuous yield, or a foreign rate. `drift` stays that of the price.
 
     Attributes
     ----------
@@ -50,6 +59,7 @@ class BlackScholes(Market):
     correlation: Array
     rate: float
     tradable: Array
+    dividend: Array
     assets: Array
 
     def __init__(
@@ -61,14 +71,14 @@ class BlackScholes(Market):
         correlation: ArrayLike | None = None,
         rate: float = 0.0,
         tradable: ArrayLike | None = None,
+        dividend: ArrayLike = 0.0,
     ) -> None:
         count = as_array(spot, "spot").size
         if count == 0:
             raise ValueError("spot must hold at least one price, got none.")
-        names = asset_names(spot)
-        assets = np.arange(count) if names is None else names
-        if len(set(assets)) != count:
-            raise ValueError(f"spot must name each asset once, got {assets.tolist()}.")
+        require_memory(_MATRICES * 8.0 * count**2, f"{count:,} assets", "Model fewer of them.")
+        others = {"drift": drift, "volatility": volatility, "correlation": correlation}
+        assets = asset_names(spot, others | {"tradable": tradable, "dividend": dividend})
         freeze(
             self,
             spot=_per_asset(spot, "spot", assets, positive=True),
@@ -77,6 +87,7 @@ class BlackScholes(Market):
             correlation=_correlation(correlation, assets),
             rate=as_number(rate, "rate"),
             tradable=_tradable(tradable, assets),
+            dividend=_per_asset(dividend, "dividend", assets),
             assets=assets,
         )
         if (
@@ -96,12 +107,49 @@ class BlackScholes(Market):
     def covariance(self) -> Array:
         return self.correlation * np.outer(self.volatility, self.volatility)
 
-    def opportunity(self, maturity: float) -> Opportunity:
-        left, held = times_left(self.rate, maturity), self.tradable
-        excess, mix = self.drift - self.rate, np.zeros(len(held))
+    def traded(self, maturity: float) -> Self:
+        return self
+
+    def log_law(self, maturity: float) -> tuple[Array, Array]:
+        """Return the law under the variance-optimal measure."""
+        premium = self.covariance @ self._best_mix(maturity)[0]
+        trend = self.drift - self.volatility**2 / 2 - premium
+        return trend * maturity, _square_root(self.covariance * maturity)
+
+    def transitions(self, maturity: float, used: list[int]) -> Callable[[int], GaussianTransition]:
+        values, vectors = np.linalg.eigh(self.correlation[np.ix_(used, used)])
+        scales = np.sqrt(values.clip(_LEAST_EIGENVALUE) * maturity)
+        root, axes = np.zeros((len(self.spot), len(used))), np.zeros((len(used), len(self.spot)))
+        root[used] = self.volatility[used, None] * vectors * scales
+        axes[:, used] = np.linalg.inv(root[used])
+        return GaussianTransition(
+            maturity,
+            root,
+            self.log_law(maturity)[0] / maturity,
+            axes,
+            held=np.flatnonzero(self.tradable),
+            excess=(self.drift + self.dividend - self.rate) * maturity,
+            covariance=self.covariance * maturity,
+            feedback=self._best_mix(maturity)[0],
+        ).rotated
+
+    def investment(self, times: Array) -> Investment:
+        return self.opportunity(times[-1]).investment(times)
+
+    def _best_mix(self, maturity: float) -> tuple[Array, float]:
+        """Return the growth-optimal amounts, and their squared Sharpe ratio over the horizon."""
+        check_interest(self, maturity)
+        held, excess = self.tradable, self.drift + self.dividend - self.rate
+        # What is left of drift + dividend = rate is rounding.
+        excess[np.abs(excess) <= np.spacing(abs(self.rate) + np.abs(self.dividend))] = 0
+        mix = np.zeros(len(held))
         mix[held] = np.linalg.solve(self.covariance[np.ix_(held, held)], excess[held])
         squared_sharpe = float(mix @ excess * maturity)
         check_premium(squared_sharpe, "drift, volatility")
+        return mix, squared_sharpe
+
+    def opportunity(self, maturity: float) -> Opportunity:
+        left, (mix, squared_sharpe) = times_left(maturity), self._best_mix(maturity)
         # The assets act as one, their best mix. log L is linear in time, so a Sharpe ratio of 1
         # over a unit of time tells all, and costs no digits where L is near 0 or 1.
         policy = least_wealth(Plant(0, 1, control_noise=[1]), left / maturity, _RICCATI_TOL)
@@ -109,7 +157,7 @@ class BlackScholes(Market):
         accuracy = squared_sharpe * (policy.attrs["error_estimate"] + 1e-15)
         return Opportunity(left, level, 0 * left, policy.K.values * mix, 0.0, accuracy)
 
-    def tracking(self) -> Array:
+    def proxies(self) -> Array:
         held, matrix = self.tradable, self.covariance
         proxies = np.diag(held.astype(float))
         proxies[np.ix_(~held, held)] = np.linalg.solve(
@@ -117,21 +165,20 @@ class BlackScholes(Market):
         ).T
         return proxies
 
-    def log_deviation(self, maturity: float) -> Array:
-        return self.volatility * np.sqrt(maturity)
-
     def dynamics(self, maturity: float, steps: int) -> Dynamics:
         trend = self.drift - self.volatility**2 / 2
-        mixing = square_root(self.correlation) * self.volatility
-        return Dynamics(lambda h, x, W: x + (h * trend + W @ mixing), 1)
+        mixing = _square_root(self.correlation) * self.volatility
+        return Dynamics(lambda t, h, x, W: x + (h * trend + W @ mixing), 1)
 
     def as_factor(self, value: ArrayLike | None, name: str) -> list[Array]:
         if value is not None:
-            raise ValueError(f"{name} applies to a Heston market only; leave it out.")
+            raise ValueError(
+                f"{name} applies to a Heston market only, or a FactorMarket; leave it out."
+            )
         return []
 
 
-def square_root(matrix: Array) -> Array:
+def _square_root(matrix: Array) -> Array:
     """Return the symmetric root, which unlike Cholesky's exists for a singular correlation."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
@@ -148,8 +195,9 @@ def _per_asset(value: ArrayLike, name: str, assets: Array, *, positive: bool = F
         )
     if positive and array.min() <= 0:
         raise ValueError(f"{name} must be positive, got {array.min():g}.")
-    names = asset_names(value, int(np.argmax(array.shape)))
-    return in_asset_order(array.ravel(), names, assets, name)
+    if (table := indexed(value)) and table[1]:
+        return in_asset_order(array.ravel(), max(table[1], key=len), assets, name)
+    return array.ravel()
 
 
 def _tradable(value: ArrayLike | None, assets: Array) -> Array:
@@ -174,8 +222,8 @@ def _correlation(value: ArrayLike | None, assets: Array) -> Array:
             f"correlation must be one number or have shape {(count, count)}, as spot has "
             f"{count} assets; got shape {matrix.shape}."
         )
-    for axis in (1, 0):
-        matrix = in_asset_order(matrix, asset_names(value, axis), assets, "correlation").T
+    for index in table[1][::-1] if (table := indexed(value)) else ():
+        matrix = in_asset_order(matrix, index, assets, "correlation").T
     if max(np.abs(matrix - matrix.T).max(), np.abs(np.diag(matrix) - 1).max()) > _ROUNDING:
         raise ValueError(
             "correlation must be symmetric with ones on its diagonal (not a covariance), got "

@@ -1,22 +1,26 @@
 """Heston's model: one asset whose variance is a square-root process."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr
 
 from ..._base import Array, as_array, as_number
 from ...lq import Factor, IllPosedError, Plant
 from ._affine import escape_time, flow
-from ._opportunity import Opportunity, check_premium, least_wealth, times_left
-from ._protocol import Dynamics, Market, freeze
+from ._factor_nodes import diffusion_nodes
+from ._factor_transition import FactorTransition
+from ._opportunity import Opportunity, check_interest, check_premium, least_wealth, times_left
+from ._protocol import Dynamics, Market, Traded, as_correlation, freeze
+from ._square_root import quadratic_exponential
+from ._transition import Investment
 
 _POSITIVE = ("spot", "kappa", "theta", "vol_of_vol")
 # The step is not exact; it takes at least this many to the maturity, and to a unit of kappa t or
 # of vol_of_vol^2 t / theta.
 _LEAST_STEPS, _STEPS_PER_REVERSION = 64, 8
-_NEAR_ZERO = 1.5  # Andersen's switch of laws, in variance over squared mean
 _RICCATI_TOLS = 1e-9, 1e-5  # the tightest that the solver reaches, and the loosest that serves
 _UNDERFLOW = 1e-250  # A smaller L has lost its digits.
 _BEFORE_ESCAPE = 1 + 1e-9  # A moment so near its explosion is as good as infinite.
@@ -24,10 +28,10 @@ _MISTAKEN_VARIANCE = 0.75  # An estimate may differ by this share; a volatility 
 
 
 @dataclass(frozen=True, eq=False)
-class Heston(Market):
+class Heston(Market, Traded):
     """One tradable asset whose variance is a square-root process.
 
-    dS / S = (rate + risk_premium v) dt + sqrt(v) dW,
+    dS / S = (rate - dividend + risk_premium v) dt + sqrt(v) dW,
     dv = kappa (theta - v) dt + vol_of_vol sqrt(v) dB, with dW dB = correlation dt.
 
     These are the real-world dynamics. Feller's condition need not hold.
@@ -42,8 +46,8 @@ class Heston(Market):
         Between -1 and 1.
     risk_premium : float
         The excess return per unit of variance.
-    rate : float
-        The riskless rate, continuously compounded.
+    rate, dividend : float
+        The riskless rate and the asset's yield, both continuously compounded.
     """
 
     method = "fourier"
@@ -59,14 +63,14 @@ class Heston(Market):
     risk_premium: float
     _: KW_ONLY
     rate: float = 0.0
+    dividend: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             freeze(self, **{name: as_number(value, name, positive=name in _POSITIVE)})
         if self.variance < 0:
             raise ValueError(f"variance must not be negative, got {self.variance:g}.")
-        if abs(self.correlation) > 1:
-            raise ValueError(f"correlation must lie in [-1, 1], got {self.correlation:g}.")
+        as_correlation(self.correlation)
 
     @property
     def start(self) -> Array:
@@ -74,7 +78,8 @@ class Heston(Market):
 
     def opportunity(self, maturity: float) -> Opportunity:
         sigma, rho, premium = self.vol_of_vol, self.correlation, self.risk_premium
-        left = times_left(self.rate, maturity)
+        check_interest(self, maturity)
+        left = times_left(maturity)
         if premium == 0:
             return Opportunity(left, 0 * left, 0 * left, 0 * left[:, None], 0.0, 0.0)
         squared_sharpe = premium**2 * self.total_variance(maturity)
@@ -91,13 +96,7 @@ class Heston(Market):
             )
         # The control is the amount times sqrt(v), which keeps the problem regular at v = 0.
         plant = Plant(0, lambda t, v: premium * np.sqrt(v), control_noise=[1])
-        loadings = sigma * np.array([rho, np.sqrt(1 - rho**2)])
-        factor = Factor(
-            lambda t, v: self.kappa * (self.theta - v),
-            lambda t, v: loadings * np.sqrt(v),
-            self.variance,
-            cover=(0.0, 2 * self.theta),
-        )
+        factor = self._factor(np.array([rho, np.sqrt(1 - rho**2)]), (0.0, 2 * self.theta))
         # The frontier needs log L to relative accuracy, and that is about -squared_sharpe.
         tol = float(np.clip(1e-3 * squared_sharpe, *_RICCATI_TOLS))
         policy = least_wealth(plant, left, tol, factor)
@@ -110,17 +109,39 @@ class Heston(Market):
         feedback = (premium + rho * sigma * slope)[:, None]
         return Opportunity(left, level, slope, feedback, self.variance, accuracy)
 
+    def _factor(self, loadings: Array, cover: tuple[float, float] | None) -> Factor:
+        return Factor(
+            lambda t, v: self.kappa * (self.theta - v),
+            lambda t, v: self.vol_of_vol * loadings * np.sqrt(v),
+            self.variance,
+            cover=cover,
+        )
+
     def tracking(self) -> Array:
         return np.array([[1.0], [self.correlation * self.vol_of_vol]])
 
-    def log_deviation(self, maturity: float) -> Array:
-        return np.sqrt([self.total_variance(maturity)])
+    def traded(self, maturity: float) -> Self:
+        return self
+
+    def log_law(self, maturity: float) -> tuple[Array, Array]:
+        mean = np.array([(self.rate - self.dividend) * maturity])
+        return mean, np.sqrt([[self.total_variance(maturity)]])
+
+    def transitions(self, maturity: float, used: list[int]) -> Callable[[int], FactorTransition]:
+        check_interest(self, maturity)
+        check_premium(self.risk_premium**2 * self.total_variance(maturity), "risk_premium")
+        factor = self._factor(np.ones(1), None)
+        return lambda level: FactorTransition(
+            _Coefficients(self), diffusion_nodes(factor, maturity, level), maturity
+        )
+
+    def investment(self, times: Array) -> Investment:
+        return self.opportunity(times[-1]).investment(times)
 
     def dynamics(self, maturity: float, steps: int) -> Dynamics:
         speed = max(self.kappa, min(self.vol_of_vol**2 / self.theta, 32 / maturity))
         needed = max(_LEAST_STEPS, _STEPS_PER_REVERSION * speed * maturity)
-        # A power of two, so that doubling the steps refines the same Wiener path.
-        return Dynamics(self._step, 2 ** max(0, int(np.ceil(np.log2(needed / steps)))))
+        return Dynamics.halved(self._step, needed, steps)
 
     def as_factor(self, value: ArrayLike | None, name: str) -> list[Array]:
         if value is None:
@@ -144,6 +165,10 @@ class Heston(Market):
         memory = -np.expm1(-self.kappa * maturity) / self.kappa
         return float(self.theta * (maturity - memory) + self.variance * memory)
 
+    def explosion_time(self, order: float) -> float:
+        terms = self.coefficients(np.array([order], float), self.kappa, self.risk_premium)
+        return escape_time(*terms).item() / _BEFORE_ESCAPE
+
     def coefficients(
         self, z: Array, reversion: float, premium: float
     ) -> tuple[float, Array, Array]:
@@ -162,30 +187,37 @@ class Heston(Market):
         result[finite] = (self.kappa * self.theta * integral + B * variance).real
         return result
 
-    def _step(self, h: float, state: Array, W: Array) -> Array:
+    def _step(self, t: float, h: float, state: Array, W: Array) -> Array:
         """Andersen's quadratic-exponential step: the variance has exact first two moments."""
         kappa, theta, sigma, rho = self.kappa, self.theta, self.vol_of_vol, self.correlation
         variance, normal = state[:, 1], W[:, 1] / np.sqrt(h)
         pull = -np.expm1(-kappa * h)
         mean = variance + (theta - variance) * pull
         spread = sigma**2 * pull / kappa * (mean - theta * pull / 2) / mean**2
-        inverse = 2 / np.minimum(spread, _NEAR_ZERO)
-        shift = inverse - 1 + np.sqrt(inverse * (inverse - 1))
-        surprise = mean / (1 + shift) * (normal * (2 * np.sqrt(shift) + normal) - 1)
-        # Near zero the law is an atom at zero and an exponential tail.
-        low = np.flatnonzero(spread > _NEAR_ZERO)
-        scale = (spread[low] + 1) / 2
-        surprise[low] = mean[low] * (scale * (-np.log(scale) - log_ndtr(-normal[low])).clip(0) - 1)
+        surprise = mean * quadratic_exponential(spread, normal)
         # The integral of v is its exact mean plus its share of the surprise, so that nothing is
         # lost in the division by a small vol_of_vol.
         integral = (theta * h + (variance - theta) * pull / kappa + surprise * h / 2).clip(0)
         result = np.empty_like(state)
         result[:, 0] = (
             state[:, 0]
-            + self.rate * h
+            + (self.rate - self.dividend) * h
             + (self.risk_premium - 0.5) * integral
             + rho / sigma * (1 + kappa * h / 2) * surprise
             + np.sqrt((1 - rho**2) / h * integral) * W[:, 0]
         )
         result[:, 1] = (mean + surprise).clip(0)
         return result
+
+
+class _Coefficients:
+    """Heston's model as a factor market."""
+
+    def __init__(self, market: Heston) -> None:
+        self._market, self.breaks, self.varies, self.is_rough = market, np.empty(0), False, False
+        self.correlation, self.growth = market.correlation, market.rate - market.dividend
+
+    def at(self, time: float, nodes: Array) -> Array:
+        market, root = self._market, np.sqrt(nodes)
+        pull = market.kappa * (market.theta - nodes)
+        return np.array([market.risk_premium * nodes, root, pull, market.vol_of_vol * root])

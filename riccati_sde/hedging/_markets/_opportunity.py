@@ -10,8 +10,11 @@ from scipy.interpolate import CubicSpline
 
 from ..._base import Array, withheld
 from ...lq import Factor, Plant, finite_horizon
+from ._protocol import Market
+from ._transition import Investment
 
 _TIMES = 129
+_UNKNOWN = 0.1  # an error of log L at which L is refused, and its square as a share of log L
 _MAX_INTEREST = 50.0  # over the horizon; more is a slip in units
 # L is exp(-(squared Sharpe ratio) T); beyond this the market is an arbitrage in all but name.
 _MAX_SQUARED_SHARPE = 200.0
@@ -25,16 +28,33 @@ class Opportunity:
     ) -> None:
         self.log_level, self.log_slope = CubicSpline(left, level), CubicSpline(left, slope)
         self.feedback = CubicSpline(left, feedback)
-        self.log_start, self.accuracy = level[-1] + slope[-1] * v, accuracy  # both of log L
+        # log L at time 0, the feedback then, and the accuracy of log L
+        self.start = level[-1] + slope[-1] * v, feedback[-1], accuracy
+
+    def investment(self, times: Array) -> Investment:
+        log_start, first, accuracy = self.start
+        return Investment(log_start, accuracy, first, times, self.feedback(times[-1] - times), ())
 
 
-def times_left(rate: float, maturity: float) -> Array:
-    """Return times that are dense near maturity, where a fast-reverting factor makes L bend."""
-    if abs(rate) * maturity > _MAX_INTEREST:
+def check_interest(market: Market, maturity: float) -> None:
+    for name in ("rate", "dividend"):
+        if (total := np.abs(getattr(market, name)).max() * maturity) > _MAX_INTEREST:
+            raise ValueError(
+                f"{name} * maturity is {total:g}; give both in the same unit of time (5% is 0.05)."
+            )
+
+
+def require_variance_of_returns(market: Market, dates: Array, maturity: float) -> None:
+    longest, limit = np.diff(dates, append=maturity).max(), market.explosion_time(2)
+    if longest >= limit:
         raise ValueError(
-            f"rate * maturity is {rate * maturity:g}; give both in the same unit of time "
-            "(5% is 0.05)."
+            f"dates must be less than {limit:.4g} apart in this market, got {longest:g}: the "
+            "return over a longer period has infinite variance. Trade more often."
         )
+
+
+def times_left(maturity: float) -> Array:
+    """Return times that are dense near maturity, where a fast-reverting factor makes L bend."""
     return maturity * np.linspace(0, 1, _TIMES) ** 2
 
 
@@ -44,6 +64,17 @@ def least_wealth(plant: Plant, left: Array, tol: float, factor: Factor | None = 
     with withheld():  # Its error estimate is held against the hedge's own tolerance.
         policy = finite_horizon(plant, 0, 0, span, terminal=1, times=times, factor=factor, tol=tol)
     return policy.isel(time=slice(None, None, -1), state=0, state_col=0)
+
+
+def require_found(log_opportunity: float, accuracy: float) -> None:
+    """Refuse an opportunity process that the nodes of the factor do not pin down."""
+    if not accuracy <= _UNKNOWN * max(1, abs(log_opportunity) * _UNKNOWN):
+        raise ValueError(
+            f"The opportunity process cannot be found: the finest grids give log L = "
+            f"{log_opportunity:.3g}, give or take {accuracy:.2g}. It may vanish before time 0. "
+            "Shorten the maturity, or bound the Sharpe ratio where the factor goes."
+        )
+    check_premium(-log_opportunity, "The market's parameters")
 
 
 def check_premium(squared_sharpe: float, names: str) -> None:

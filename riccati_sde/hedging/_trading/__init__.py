@@ -3,6 +3,6 @@
 from ._backtest import backtest
 from ._paths import simulate
 from ._plot import plot_pnl
-from ._strategy import position
+from ._position import position
 
 __all__ = ["backtest", "plot_pnl", "position", "simulate"]

@@ -1,139 +1,179 @@
-"""The user's own prices, variances and dates, as clean arrays."""
+"""The user's own prices, factors and dates, as clean arrays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_dates, plain_index
-from .._markets import Market, asset_names, in_asset_order
+from ..._base import Array, as_array, as_dates, indexed, spans_in_years
+from .._claims import SAME_TIME, matches
+from .._markets import Traded
+from ._axes import Observed, aligned, observed
 
-_YEAR = np.timedelta64(31_557_600, "s")
-_CALENDAR_SHARE, _LONG_WEEKEND = 0.05, 0.01  # by which dates may miss the maturity, in years
-_SAME_TIME = 1e-6  # of the maturity; times that went through float32 are off by less
+# Dates may miss the maturity by a share of it, and by a long weekend if that is a small share too.
+_CALENDAR_SHARE, _LONG_WEEKEND, _WEEKEND_SHARE = 0.05, 0.01, 0.15
+_NEAREST_DAY = np.timedelta64(108, "h")  # Holidays and unequal months move a date by up to this.
+_SERIES_AXES = ("path", "time", "asset")
 
 
 class Series(NamedTuple):
     times: Array  # (time,)
     prices: Array  # (path, time, asset)
     factors: list[Array]  # (path, time, 1) each
-    doubt: str | None
+    slack: float  # by which a time may miss the date or the fixing that it stands for
+    doubt: str
+
+    def places(self, times: Array, what: str) -> Array:
+        """Return the rows at which the prices meet a hedge's fixings or trading dates."""
+        found = matches(times, self.times, self.slack)
+        # Weekends push daily prices off equal periods, but then they pair off one to one.
+        for rows in (
+            np.arange(len(self.times) - 1),
+            np.arange(1, len(self.times)),
+            np.arange(len(self.times)),
+        ):
+            ends_agree = ((rows[0] == 0) == (times[0] == 0)) and (
+                (rows[-1] == len(self.times) - 1) == (times[-1] == self.times[-1])
+            )
+            if (
+                len(rows) == len(times)
+                and ends_agree
+                and np.abs(self.times[rows] - times).max() <= 2 * self.slack
+            ):
+                return rows
+        found[1:][found[1:] == found[:-1]] = -1
+        found[(found == 0) & (times > 0)] = -1
+        if (found < 0).any():
+            missed = times[found < 0]
+            raise ValueError(
+                f"prices must include every one of the hedge's {what}, but miss {len(missed)} of "
+                f"{len(times)}, first that at time {missed[0]:g}. Add prices there, or make the "
+                f"hedge with {what} among the times of the prices."
+            )
+        return found
 
 
-def as_prices(value: ArrayLike, market: Market, leading: tuple[str, ...]) -> Array:
+def one_factor(market: Traded, **given: ArrayLike | None) -> tuple[str, ArrayLike | None]:
+    """Return the name and the value of whichever of the two words for the factor was used."""
+    used = [name for name, value in given.items() if value is not None]
+    if len(used) > 1:
+        raise ValueError(f"Give {' or '.join(used)}, not both: a market has one factor.")
+    fitting = [name for name in given if name.startswith(market.factors)]
+    name = (used or fitting or list(given))[0]
+    return name, given[name]
+
+
+def as_prices(prices: Observed, market: Traded, leading: tuple[str, ...]) -> Array:
     """Return positive prices with the assets on the last axis, after at most `leading`."""
-    assets = market.assets
-    if isinstance(value, xr.DataArray) and "asset" in value.dims:
-        value = value.transpose(..., "asset")
-    array = as_array(value, "prices")
-    if len(assets) == 1 and array.shape[-1:] != (1,):
+    array, assets = prices.values, market.assets
+    has_assets = "asset" in prices.axes if prices.axes else array.shape[-1:] == (1,)
+    if len(assets) == 1 and not has_assets:
         array = array[..., None]
+    if prices.axes and array.shape[-1:] != assets.shape:
+        raise ValueError(
+            f"prices must have a column for each of the {len(assets)} asset(s), got shape "
+            f"{prices.values.shape}. Select one field, such as prices['Close'], and put several "
+            "paths on a first axis, named 'path' in a DataArray."
+        )
     if array.shape[-1:] != assets.shape or array.ndim > len(leading) + 1 or array.size == 0:
         raise ValueError(
             f"prices must have the axes ({', '.join(leading)}, asset), the first of them optional, "
-            f"with the market's {len(assets)} asset(s) last; got shape {np.shape(value)}."
+            f"with the market's {len(assets)} asset(s) last; got shape {prices.values.shape}."
         )
     if array.min() <= 0:
         raise ValueError(f"prices must be positive, got {array.min():g}. Pass prices, not returns.")
-    labels = asset_names(value) if len(assets) > 1 else None
-    return in_asset_order(array, labels, assets, "prices")
+    return array
 
 
 def as_series(
     prices: ArrayLike,
-    variances: ArrayLike | None,
+    factor: tuple[str, ArrayLike | None],
     times: ArrayLike | None,
-    market: Market,
+    market: Traded,
     maturity: float,
 ) -> Series:
     """Return paths that run from time 0 to the maturity."""
-    prices, variances = _time_last(prices, "prices"), _time_last(variances, "variances")
-    array = as_prices(prices, market, ("path", "time"))
+    name, levels = factor
+    given = {
+        "prices": observed(prices, "prices", _SERIES_AXES, market.assets, ("time", "asset", "path"))
+    }
+    if levels is not None:
+        given[name] = observed(levels, name, _SERIES_AXES, market.assets, ("time", "asset", "path"))
+    # A column of times belongs to the rows that it is labelled with.
+    if (column := indexed(times)) and isinstance(times, pd.Series):
+        given["times"] = Observed(np.arange(len(times)), {"time": column[1][0]})
+    given = aligned(aligned(given, "time"), "path")
+    if isinstance(times, pd.Series):
+        times = times.iloc[given["times"].values]
+    array = as_prices(given["prices"], market, ("path", "time"))
     if array.ndim < 2 or array.shape[-2] < 2:
         raise ValueError(
             "prices must hold at least two dates, time 0 and the maturity; got shape "
             f"{np.shape(prices)}."
         )
-    labels = _time_labels(prices)
-    # Labels say which axis is time, and a square table must not be read the other way round.
-    if labels is not None and array.ndim != 2 + ("path" in getattr(prices, "dims", ())):
-        raise ValueError(
-            f"prices must have a column for each of the {array.shape[-1]} asset(s), got shape "
-            f"{np.shape(prices)}. Put several paths on a first axis, named 'path' in a DataArray."
-        )
-    factors = market.as_factor(variances, "variances")
-    for levels in factors:
-        if levels.shape not in (array.shape[:-1], (*array.shape[:-1], 1)):
+    factors = market.as_factor(None if levels is None else given[name].values, name)
+    for values in factors:
+        if values.shape not in (array.shape[:-1], (*array.shape[:-1], 1)):
             raise ValueError(
-                f"variances must have shape {array.shape[:-1]}, an entry for each of the prices; "
-                f"got shape {levels.shape}."
+                f"{name} must have shape {array.shape[:-1]}, an entry for each of the prices; "
+                f"got shape {values.shape}."
             )
-        other = _time_labels(variances)
-        if labels is not None and other is not None and not np.array_equal(labels, other):
-            raise ValueError("variances must have the same time index as prices; align them.")
-    count, doubt = array.shape[-2], None
-    if times is None:
-        times, doubt = _stretched(np.arange(count) if labels is None else labels, maturity)
-    elif (dates := plain_index(times)).dtype.kind in "Mm" and dates.shape == (count,):
-        times, doubt = _stretched(dates, maturity)
-    factors = [levels.reshape(-1, count, 1) for levels in factors]
-    paths = array.reshape(-1, *array.shape[-2:])
-    return Series(_checked_times(times, count, maturity), paths, factors, doubt)
-
-
-def _time_last(value: Any, name: str) -> Any:
-    """Put the dimensions of a DataArray in the order (path, time, asset)."""
-    if not isinstance(value, xr.DataArray) or value.ndim < 2:
-        return value
-    if value.dims == tuple(f"dim_{axis}" for axis in range(value.ndim)) and not value.coords:
-        return value.values
-    dated = [dim for dim in value.dims if value[dim].dtype.kind == "M"]
-    if "time" not in value.dims and len(dated) == 1:
-        value = value.rename({dated[0]: "time"})
-    if "time" not in value.dims:
-        raise ValueError(f"{name} must have a dimension named 'time', got {value.dims}.")
-    return value.transpose("path", "time", ..., missing_dims="ignore")
-
-
-def _time_labels(value: object) -> Array | None:
-    if isinstance(value, xr.DataArray):
-        index = value.get_index("time" if "time" in value.dims else value.dims[0])
-    elif hasattr(value, "axes"):
-        index = value.axes[0]
-    else:
-        return None
-    return plain_index(index)
-
-
-def _stretched(labels: Array, maturity: float) -> tuple[Array, str]:
-    """Floats are times already; dates and counts are stretched over the life of the claim."""
-    if labels.dtype.kind == "f":
-        return labels, ""
-    labels = as_dates(labels, "prices")
-    if not (labels[1:] > labels[:-1]).all():
-        raise ValueError(
-            "prices must have a strictly increasing time index; sort it, and drop repeated dates."
-        )
-    elapsed = labels - labels[0]
-    years = elapsed[-1] / _YEAR if elapsed.dtype.kind == "m" else maturity
-    doubt = bool(abs(years - maturity) > _CALENDAR_SHARE * maturity + _LONG_WEEKEND) * (
-        f"The dates of prices span {years:.3g} years, and were stretched to "
-        f"the maturity {maturity:g}. Cut the series to the life of the claim, or pass times=."
+    count = array.shape[-2]
+    clock, slack, doubt = _clock(
+        given["prices"].axes.get("time", pd.RangeIndex(count)), times, maturity
     )
-    return maturity * (elapsed / elapsed[-1]), doubt
+    paths = array.reshape(-1, *array.shape[-2:])
+    return Series(clock, paths, [values.reshape(-1, count, 1) for values in factors], slack, doubt)
 
 
-def _checked_times(value: ArrayLike | None, count: int, maturity: float) -> Array:
-    times = as_array(value, "times")
-    if times.shape != (count,):
-        raise ValueError(f"times must have shape ({count},), as prices does; got {times.shape}.")
-    if max(abs(times[0]), abs(times[-1] - maturity)) > _SAME_TIME * maturity:
+def _clock(index: pd.Index, times: ArrayLike | None, maturity: float) -> tuple[Array, float, str]:
+    """Return the times of the rows, their slack, and any doubt about them.
+
+    Floats are times already; dates and counts are stretched over the life of the claim.
+    """
+    labels = as_dates(index, "prices")
+    if labels is None and (index.dtype.kind == "f" or (times is None and index.dtype.kind in "iu")):
+        labels = index.to_numpy()
+    if labels is None and times is None:
         raise ValueError(
-            f"times (by default the index of prices) must run from 0 to the maturity "
-            f"{maturity:g}, got {times[0]:g} to {times[-1]:g}."
+            f"prices must be indexed by dates or numbers, got {index[0]!r}. Write dates as "
+            "2024-01-31, convert them with pd.to_datetime, or pass times=."
         )
-    times[[0, -1]] = 0.0, maturity
-    if (np.diff(times) <= 0).any():
+    if labels is not None and not (labels[1:] > labels[:-1]).all():
+        raise ValueError(
+            "prices must have a strictly increasing time index, with the oldest first; use "
+            ".sort_index(), and drop repeated dates."
+        )
+    if times is not None:
+        try:
+            labels = as_dates(times, "times")
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"times must be a vector of numbers or of dates: {error}") from error
+        labels = as_array(times, "times") if labels is None else labels
+    assert labels is not None
+    if labels.shape != index.shape:
+        raise ValueError(
+            f"times must have shape {index.shape}, as prices does; got {labels.shape}."
+        )
+    if not (labels[1:] > labels[:-1]).all():
         raise ValueError("times must increase strictly.")
-    return times
+    slack, doubt = SAME_TIME * maturity, ""
+    if labels.dtype.kind == "f":
+        if max(abs(labels[0]), abs(labels[-1] - maturity)) > slack:
+            raise ValueError(
+                f"times (by default the index of prices) must run from 0 to the maturity "
+                f"{maturity:g}, got {labels[0]:g} to {labels[-1]:g}."
+            )
+        return np.concatenate([[0], labels[1:-1], [maturity]]), slack, doubt
+    elapsed = labels - labels[0]
+    if elapsed.dtype.kind == "m":
+        # Within a day, there are no weekends to allow for.
+        slack = maturity * (min(_NEAREST_DAY, 4 * np.median(np.diff(elapsed))) / elapsed[-1])
+        years = spans_in_years(labels)
+        allowed = _CALENDAR_SHARE * maturity + min(_LONG_WEEKEND, _WEEKEND_SHARE * maturity)
+        doubt = bool(np.abs(np.subtract(years, maturity)).min() > allowed) * (
+            f"The dates of prices span {years[0]:.3g} years, and were stretched to the maturity "
+            f"{maturity:.3g}. Cut the series to the life of the claim, or pass times=."
+        )
+    return maturity * (elapsed / elapsed[-1]), slack, doubt

@@ -1,19 +1,31 @@
 """Real-world market paths on the engine's noise: prices stay positive, variances non-negative."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..._base import Save, Seed, as_count, as_number, as_starts, as_word, result
+from ..._base import Array, Save, Seed, as_number, as_starts, result
 from ..._engine import RunOptions, run, step_model
 from ..._report import describe
+from .._claims import SAME_TIME
 from .._markets import Market, as_market
+
+
+def subdivided(times: Array, substeps: int) -> Array:
+    """Split the steps between `times`, until none is longer than their mean over `substeps`."""
+    if substeps == 1:
+        return times
+    parts = np.ceil(np.diff(times) * (len(times) - 1) * substeps / times[-1] - SAME_TIME).clip(1)
+    return np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), times)
 
 
 def simulate(
     market: Market,
     maturity: float,
     *,
-    steps: int,
+    steps: ArrayLike,
     paths: int = 1,
     seed: Seed = None,
     save: Save = "all",
@@ -23,34 +35,57 @@ def simulate(
 ) -> xr.Dataset:
     """Simulate a market under the real-world measure.
 
-    Black-Scholes paths are exact. Heston paths take Andersen's quadratic-exponential step, on a
-    finer grid than `steps` where that is needed.
+    Black-Scholes paths are exact. Heston paths take Andersen's quadratic-exponential step, and
+    those of a FactorMarket one like it, on a finer grid than `steps` where that is needed.
 
     Parameters
     ----------
-    market : BlackScholes or Heston
+    market : BlackScholes, Heston or FactorMarket
     maturity : float
-    steps, paths : int
+    steps : int or array_like
+        A count of equal steps, or increasing times from 0 to the maturity.
+    paths : int
     seed, save, chunks, threads, progress
         As in `riccati_sde.solve`. One seed gives the same paths here and in `backtest`.
 
     Returns
     -------
     xarray.Dataset
-        `prices` (path, time, asset), and for Heston `variances` (path, time).
+        `prices` (path, time, asset), without dividends; for Heston `variances` (path, time), and
+        for a FactorMarket `factors` (path, time).
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> market = rs.hedging.Heston(100, 0.04, 2, 0.05, 0.4, -0.7, 2)
+    >>> rs.hedging.simulate(market, 1.0, steps=12, paths=5, seed=1).prices.shape
+    (5, 13, 1)
     """
-    market, steps = as_market(market), as_count(steps, "steps")
-    maturity = as_number(maturity, "maturity", positive=True)
-    start, (advance, substeps) = market.start, market.dynamics(maturity, steps)
-    if substeps > 1 and isinstance(save, str) and as_word(save, "save", ("all", "end")) == "all":
-        save = np.linspace(0, maturity, steps + 1)
+    market, maturity = as_market(market), as_number(maturity, "maturity", positive=True)
     options = RunOptions(
-        steps=steps * substeps, paths=paths, seed=seed, save=save, chunks=chunks, threads=threads,
+        steps=steps, paths=paths, seed=seed, save=save, chunks=chunks, threads=threads,
         progress=progress,
     )  # fmt: skip
+    times = options.steps
+    if times is None:
+        raise TypeError("steps must be a whole number or a list of times, got None.")
+    if isinstance(times, int):
+        steps = times
+    elif times[0] == 0 and abs(times[-1] - maturity) <= SAME_TIME * maturity:
+        times, steps = np.append(times[:-1], maturity), len(times) - 1
+    else:
+        raise ValueError(
+            f"steps, as a list of times, must run from 0 to the maturity {maturity:g}; got "
+            f"{times[0]:g} to {times[-1]:g}."
+        )
+    advance, substeps = market.traded(maturity).dynamics(maturity, steps)
+    finer = steps * substeps if isinstance(times, int) else subdivided(times, substeps)
+    if options.saves_all and substeps > 1:
+        save = np.linspace(0, maturity, steps + 1) if isinstance(times, int) else times
+    options = replace(options, steps=finer, save=save)
     model = step_model(
-        lambda t, h, state, integrals: advance(h, state, integrals.W),
-        as_starts(start, "market"), (0.0, maturity), len(start),
+        lambda t, h, state, integrals: advance(t, h, state, integrals.W),
+        as_starts(market.start, "market"), (0.0, maturity), len(market.start),
     )  # fmt: skip
     outcome = run(model, options)
     states, assets = outcome.arrays["values"], len(market.assets)
@@ -61,4 +96,6 @@ def simulate(
         variables[f"{name}s"] = ("path", "time"), states[..., column]
     coords = {"time": outcome.times, "asset": market.assets}
     attrs = {"steps": steps, "seed": outcome.attrs["seed"]}
-    return result(variables, coords, attrs, [*describe(outcome.remarks), market.doubt_of_units()])
+    return result(
+        variables, coords, attrs, [*describe(outcome.remarks), market.doubt_of_units(maturity)]
+    )

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ..._base import plain_text
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -25,6 +27,16 @@ def plot_pnl(result: xr.Dataset, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> def call(S):
+    ...     return (S[..., 0] - 100).clip(0)
+    >>> hedge = rs.hedging.mean_variance(rs.hedging.BlackScholes(100, 0.08, 0.2), call, 1.0)
+    >>> result = rs.hedging.backtest(hedge, call, steps=12, paths=500, seed=1)
+    >>> rs.hedging.plot_pnl(result).get_xlabel()
+    'profit and loss at maturity'
     """
     if not isinstance(result, xr.Dataset) or "pnl" not in result:
         raise TypeError("result must be the Dataset from backtest, which has the variable pnl.")
@@ -32,7 +44,7 @@ def plot_pnl(result: xr.Dataset, ax: "Axes | None" = None) -> "Axes":
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
-    names = np.atleast_1d(result.strategy).astype(str)
+    names = [plain_text(name) for name in np.atleast_1d(result.strategy)]
     pnl = result.pnl.transpose("strategy", ..., missing_dims="ignore").values
     pnl = pnl.reshape(len(names), -1)
     ax.set_xlabel("profit and loss at maturity")

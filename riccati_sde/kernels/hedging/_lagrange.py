@@ -13,10 +13,16 @@ STENCIL = 6
 _TIME_STENCIL = 4
 
 
+def nearest_rows(times: Array, time: float) -> tuple[slice, Array]:
+    """Return the four of `times` that are nearest to `time`, and their weights in a cubic."""
+    size = min(_TIME_STENCIL, len(times))
+    first, weights = _stencil(times, lagrange_denominators(times, size), float(time))
+    return slice(first, first + size), weights
+
+
 def interpolate_rows(times: Array, rows: Array, time: float) -> Array:
-    """Return the cubic through the four `rows` nearest to `time`."""
-    first, weights = _stencil(times, _denominators(times, _TIME_STENCIL), float(time))
-    return np.tensordot(weights, rows[first : first + _TIME_STENCIL], axes=1)
+    nearest, weights = nearest_rows(times, time)
+    return np.tensordot(weights, rows[nearest], axes=1)
 
 
 def interpolate(grids: tuple[Array, ...], values: Array, points: Array) -> tuple[Array, Array]:
@@ -24,14 +30,14 @@ def interpolate(grids: tuple[Array, ...], values: Array, points: Array) -> tuple
     # Leading axes of length one let a single compiled kernel serve every dimension.
     missing = 3 - len(grids)
     padded = (np.zeros(1),) * missing + grids
-    denominators = tuple(_denominators(grid, min(STENCIL, len(grid))) for grid in padded)
+    denominators = tuple(lagrange_denominators(grid, min(STENCIL, len(grid))) for grid in padded)
     cube = values.reshape([len(grid) for grid in padded])
     result = _evaluate(padded, denominators, cube, np.ascontiguousarray(points))
     return result[:, 0], result[:, 1 + missing :]
 
 
 @kernel
-def _denominators(grid: Array, size: int) -> Array:
+def lagrange_denominators(grid: Array, size: int) -> Array:
     """Return 1 / prod(x_i - x_j) for node i of each stencil."""
     result = np.empty((len(grid) - size + 1, size))
     for first in range(len(result)):
@@ -45,7 +51,7 @@ def _denominators(grid: Array, size: int) -> Array:
 
 
 @inlined
-def _weights(grid: Array, denominators: Array, x: float, out: Array) -> int:
+def lagrange_weights(grid: Array, denominators: Array, x: float, out: Array) -> int:
     """Write Lagrange's weights and their derivatives; return the stencil's first node."""
     size = denominators.shape[1]
     first, count = 0, len(denominators)
@@ -70,7 +76,7 @@ def _weights(grid: Array, denominators: Array, x: float, out: Array) -> int:
 @kernel
 def _stencil(grid: Array, denominators: Array, x: float) -> tuple[int, Array]:
     weights = np.empty((2, denominators.shape[1]))
-    return _weights(grid, denominators, x, weights), weights[0]
+    return lagrange_weights(grid, denominators, x, weights), weights[0]
 
 
 @kernel
@@ -85,7 +91,7 @@ def _evaluate(
     for point in range(len(points)):
         for axis in range(missing, 3):
             x = points[point, axis - missing]
-            first[axis] = _weights(grids[axis], denominators[axis], x, weights[axis])
+            first[axis] = lagrange_weights(grids[axis], denominators[axis], x, weights[axis])
         value = d0 = d1 = d2 = 0.0
         for i in range(denominators[0].shape[1]):
             for j in range(denominators[1].shape[1]):

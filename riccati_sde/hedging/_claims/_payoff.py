@@ -1,6 +1,7 @@
 """The user's payoff as a black box: calling it safely, and finding what it depends on."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -9,31 +10,47 @@ from numpy.typing import ArrayLike
 from ..._base import Array
 
 Payoff: TypeAlias = Callable[[Array], ArrayLike]
+# A checked payoff: it takes outcomes (points, entries), and returns finite floats (points,).
+Pay: TypeAlias = Callable[[Array], Array]
 
+_MAX_UNDERLYINGS = 3
 _ROUGH_CELLS = 128
+_BATCH = 2**16  # prices at a time, which stay in the cache
 _PARTS = 256
 _PROBES = 2**15
 # The largest log return at which a payment is looked for.
 _FARTHEST = 12.0
+_WIDE = 4.0  # deviations over which a payoff is tried for soundness
 _SAME_PAYMENT = 1e-4  # loose enough for a payoff that works in float32
 _MOVED = 1e-13  # a relative change in the payoff that is more than rounding
 _LARGEST = 1e100  # The square of a larger payment may overflow in the tails.
 
 
-def evaluate(payoff: Payoff, prices: Array) -> Array:
-    """Return the payoff, shape (points,), at `prices`, shape (points, assets)."""
+def as_payoff(payoff: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
     if not callable(payoff):
         raise TypeError(
             "payoff must be a function of the terminal prices, such as "
             f"lambda S: np.maximum(S[..., 0] - 100, 0); got {type(payoff).__name__}."
         )
+    if isinstance(payoff, np.vectorize) and payoff.otypes is None:
+        # It would take the type of all payments from the first, and max(S - K, 0) may be an int.
+        payoff = copy.copy(payoff)
+        payoff.otypes = "d"
+    return payoff
+
+
+def evaluate(payoff: Callable[..., ArrayLike], prices: Array, *statistic: Array) -> Array:
+    """Return the payoff, shape (points,), at `prices`, shape (points, assets)."""
     points = len(prices)
     remedy = "Take asset i as S[..., i], and use np.maximum and np.where for max and if."
     try:
         # np.where computes both branches, so only what comes out is judged.
         with np.errstate(all="ignore"):
-            values = np.asarray(payoff(prices.copy(order="K")))
+            given = payoff(*(array.copy(order="K") for array in (prices, *statistic)))
+            values = np.asarray(given)
     except (ValueError, TypeError, IndexError) as error:
+        if "positional argument" in str(error):
+            remedy = "A payoff takes S alone, and that of a PathClaim takes (S, a)."
         raise ValueError(
             f"payoff failed on prices of shape {prices.shape}: {error}. {remedy}"
         ) from error
@@ -47,50 +64,64 @@ def evaluate(payoff: Payoff, prices: Array) -> Array:
             f"shape {values.shape}. {remedy}"
         )
     values = values.reshape(points).astype(float)
+    if np.ma.is_masked(given):
+        values[np.ma.array(given).mask.ravel()] = np.nan
     if not np.isfinite(values).all():
         index = np.argmin(np.isfinite(values))
         raise ValueError(
             f"payoff must be finite at all positive prices, got {values[index]} at "
-            f"S = {prices[index].tolist()}."
+            f"S = {prices[index].tolist()}{''.join(f', a = {a[index]}' for a in statistic)}."
         )
     return values
 
 
-def fingerprint(payoff: Payoff, spot: Array) -> tuple[Array, Array]:
+def fingerprint(pay: Pay, spot: Array, deviation: Array) -> tuple[Array, Array]:
     """Return prices, and the payments by which the payoff is recognised, if it is a sound one."""
     # More points than assets, so that a payoff that reads the wrong axis fails here.
     prices = spot * np.exp(np.random.default_rng(0).normal(0, 0.4, (len(spot) + 63, len(spot))))
-    values = evaluate(payoff, prices)
+    values = pay(prices)
     if np.abs(values).max() > _LARGEST:
         raise ValueError(
             f"payoff reaches {np.abs(values).max():.1e} near the spot, and its square would "
             "overflow. Express it in larger units."
         )
-    for rows in (slice(None, 0, -2), slice(0, None, 2)):
-        again = evaluate(payoff, prices[rows])
+    wide = np.random.default_rng(1).uniform(-_WIDE, _WIDE, (32, len(spot)))
+    both = np.vstack([prices[:32], spot * np.exp((wide * deviation).clip(-_FARTHEST, _FARTHEST))])
+    order = np.arange(len(both))
+    _require_pointwise(pay, prices, [np.arange(len(prices))[::-2][:-1], order[::2]])
+    # np.vectorize goes wrong by the first row, so every row gets to be first.
+    _require_pointwise(pay, both, (order + order[:, None]) % len(both))
+    return prices, values
+
+
+def _require_pointwise(pay: Pay, prices: Array, selections: Iterable[Array]) -> None:
+    values = pay(prices)
+    for rows in selections:
+        again = pay(prices[rows])
         gaps = np.abs(again - values[rows])
         if gaps.max() > _SAME_PAYMENT * np.abs(values).max():
             k = gaps.argmax()
             raise ValueError(
                 f"payoff must depend on each row of S alone, but at S = {prices[rows][k]} it paid "
                 f"{values[rows][k]:g} and then {again[k]:g}. The rows are separate outcomes at "
-                "maturity, not a path: S[0] is not the spot, and S.mean() is no average over time."
+                "maturity, not a path: S[0] is not the spot, and S.mean() is no average over time; "
+                "see PathClaim for that. If it uses np.vectorize, pass otypes=[float], or "
+                "payments are cut to integers."
             )
-    return prices, values
 
 
-def remote_payment(payoff: Payoff, spot: Array, deviation: Array) -> float | None:
+def remote_payment(pay: Pay, spot: Array, deviation: Array) -> float | None:
     """Return the size of the nearest payments of a payoff that is flat around the spot.
 
     `deviation` is that of each log price. The result is 0 if the payoff moves within three of
     them, and None if it is never seen to move.
     """
-    base = evaluate(payoff, np.tile(spot, (2, 1)))[0]
+    base = pay(np.tile(spot, (2, 1)))[0]
     cube = deviation * np.random.default_rng(0).uniform(-1, 1, (512, len(spot)))
 
     def largest(radius: float) -> float:
         prices = spot * np.exp((radius * cube).clip(-_FARTHEST, _FARTHEST))
-        return float(np.abs(evaluate(payoff, prices) - base).max())
+        return float(np.abs(pay(prices) - base).max())
 
     radius = 3.0
     if largest(radius):
@@ -103,19 +134,21 @@ def remote_payment(payoff: Payoff, spot: Array, deviation: Array) -> float | Non
     return None
 
 
-def cell_moments(function: Callable[[Array], Array], nodes: Array) -> tuple[Array, Array]:
+def cell_moments(
+    function: Callable[[Array], Array], nodes: Array, count: int = _ROUGH_CELLS
+) -> tuple[Array, Array]:
     """Return the mean and the variance of `function` on the cells around uniform `nodes`.
 
-    The midpoint serves where the function is smooth. The roughest cells are subdivided, and their
-    steepest part once more, which places jumps and kinks without being told where they are.
+    The midpoint serves where the function is smooth. The `count` roughest cells are subdivided,
+    and their steepest part once more, which places jumps and kinks without being told where.
     """
     mean = function(nodes)
     variance = np.zeros_like(mean)
     # Relative to the local size, or smooth growth in a tail would outrank a jump.
     size = np.abs(mean[2:]) + np.abs(mean[:-2]) + np.finfo(float).tiny
     roughness = np.abs(np.diff(mean, 2)) / (size + np.abs(mean[1:-1]))
-    rough = 1 + np.argpartition(roughness, -_ROUGH_CELLS)[-_ROUGH_CELLS:]
-    spacing, cells = nodes[1] - nodes[0], np.arange(_ROUGH_CELLS)
+    rough = 1 + np.argpartition(roughness, -count)[-count:]
+    spacing, cells = nodes[1] - nodes[0], np.arange(count)
 
     def subdivide(starts: Array, width: float) -> Array:
         inside = starts[:, None] + np.linspace(0, width, _PARTS + 1)
@@ -135,8 +168,19 @@ def cell_moments(function: Callable[[Array], Array], nodes: Array) -> tuple[Arra
     return mean, variance
 
 
-def underlyings(payoff: Payoff, centre: Array, root: Array, limit: int) -> list[int]:
-    """Return the assets whose price moves the payoff; the search stops once past `limit`.
+def on_cube(function: Callable[[Array], Array], nodes: Array, dimension: int, assets: int) -> Array:
+    """Return a function of points (dimension, points) on the cube of `nodes`."""
+    values = np.empty([len(nodes)] * dimension)
+    rows = max(1, _BATCH // (values[0].size * assets))
+    for first in range(0, len(nodes), rows):
+        block = slice(first, first + rows)
+        z = np.array(np.meshgrid(nodes[block], *[nodes] * (dimension - 1), indexing="ij"))
+        values[block] = function(z.reshape(dimension, -1)).reshape(z.shape[1:])
+    return values
+
+
+def underlyings(pay: Pay, assets: Array, centre: Array, root: Array) -> list[int]:
+    """Return the assets whose price moves the payoff, unless they are too many.
 
     Log prices are probed around `centre` with covariance root @ root.T, and three times as wide.
     """
@@ -147,14 +191,18 @@ def underlyings(payoff: Payoff, centre: Array, root: Array, limit: int) -> list[
     normals = np.random.default_rng(0).standard_normal((len(centre), probes))
     normals[:, ::2] *= 3
     prices = np.exp(centre[:, None] + root @ normals)
-    base = evaluate(payoff, prices.T)
+    base = pay(prices.T)
     found: list[int] = []
     for asset in range(len(centre)):
         moved = prices.copy()
         moved[asset] = np.roll(prices[asset], 1)
-        if (np.abs(evaluate(payoff, moved.T) - base) > _MOVED * np.abs(base)).any():
+        if (np.abs(pay(moved.T) - base) > _MOVED * np.abs(base)).any():
             found.append(asset)
-        if len(found) > limit:
-            break
+        if len(found) > _MAX_UNDERLYINGS:
+            raise ValueError(
+                f"payoff may depend on at most {_MAX_UNDERLYINGS} assets, but it depends on "
+                f"{assets[found].tolist()} at least. The market may hold any number; "
+                "model a large basket as one asset that is not tradable."
+            )
     # A payoff that never moved may still pay far out in the tails.
-    return found or list(range(min(len(centre), limit)))
+    return found or list(range(min(len(centre), _MAX_UNDERLYINGS)))
