@@ -4,13 +4,14 @@ from importlib import import_module
 from types import ModuleType
 
 from ._base import SolverWarning, __version__
-from .equations import LinearSDE, RiccatiField, RiccatiSDE
+from .equations import SDE, LinearSDE, RiccatiField, RiccatiSDE
 from .noise import Brownian, ObservedPath
 from .schemes import analyze
 from .solve import solve
 from .studies import compare
 
 __all__ = [
+    "SDE",
     "Brownian",
     "LinearSDE",
     "ObservedPath",

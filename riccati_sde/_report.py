@@ -35,6 +35,15 @@ _WORDING = {
         "A coefficient is too rough in the factor to be tabulated to six digits, so its finest "
         "features are smoothed."
     ),
+    "leaves domain": (
+        "At t = {time:.3g} the equation itself leads out of the positive domain: at the boundary, "
+        "its drift points outward or its noise does not vanish. The result is then the nearest "
+        "point inside, and solves no equation."
+    ),
+    "richer noise": (
+        "The noise was taken for {assumed!r} on trial paths, but at t = {time:.3g} it is not, so "
+        "the order is lower than stated. Split t_span there."
+    ),
     "poles": (
         "{count} of {paths} paths passed through a pole (see `poles` and `first_pole`), so "
         "describe u by quantiles: its mean need not exist."
@@ -47,6 +56,12 @@ _WORDING = {
         "{count} of {paths} paths failed and hold NaN (see `failed`): they overflowed, met a pole "
         "that the method cannot pass, or need shorter steps."
     ),
+}
+FIELD_WORDING = {
+    "failed": (
+        "{count} of {paths} paths failed and hold NaN (see `failed`): they overflowed, or a field "
+        'was not finite. Take shorter steps, or pass domain="positive" if a field has a root.'
+    )
 }
 
 

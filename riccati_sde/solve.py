@@ -4,16 +4,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ._base import Save, Seed, result
-from ._engine import RunOptions, as_problem, run
-from ._report import describe, path_coords, path_variables
-from .equations import LinearSDE, RiccatiSDE
+from ._engine import RunOptions, as_model, run
+from ._report import FIELD_WORDING, describe, path_coords, path_variables
+from .equations import SDE, LinearSDE, RiccatiSDE
 from .noise import Brownian, ObservedPath
 
 __all__ = ["solve"]
 
 
 def solve(
-    equation: RiccatiSDE | LinearSDE,
+    equation: RiccatiSDE | LinearSDE | SDE,
     initial: ArrayLike,
     t_span: ArrayLike,
     *,
@@ -93,7 +93,8 @@ def solve(
         steps=steps, tol=tol, paths=paths, seed=seed, noise=noise, method=method, order=order,
         save=save, chunks=chunks, threads=threads, progress=progress,
     )  # fmt: skip
-    problem = as_problem(equation, initial, t_span, options)
+    problem = as_model(equation, initial, t_span, options)
     outcome = run(problem, options)
     variables = path_variables(outcome, "u" if problem.is_riccati else "y")
-    return result(variables, path_coords(outcome), outcome.attrs, describe(outcome.remarks))
+    notes = describe(outcome.remarks, FIELD_WORDING if isinstance(equation, SDE) else None)
+    return result(variables, path_coords(outcome), outcome.attrs, notes)

@@ -1,7 +1,7 @@
 """What every part shares: reading inputs, coefficients, results, warnings and limits on size."""
 
 from ._breaks import find_breaks
-from ._coefficient import Check, Coefficient, call, takes_factor
+from ._coefficient import Check, Coefficient, call, takes_factor, uses_time
 from ._dates import as_dates, spans_in_years
 from ._inputs import as_array, as_count, as_matrix, as_number, as_seed, as_span, as_word
 from ._labels import (
@@ -17,7 +17,7 @@ from ._labels import (
 )
 from ._limits import require_memory
 from ._results import as_labels, result, stored_format
-from ._shapes import Shaped
+from ._shapes import Shaped, is_asymmetric
 from ._starts import PER_PATH_ADVICE, Starts, as_starts
 from ._types import Array, Attributes, CoefficientLike, Matrix, Save, Seed, Span
 from ._version import __version__

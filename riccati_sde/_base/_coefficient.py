@@ -95,13 +95,7 @@ class Coefficient:
         """Tell whether a table of values over `y` has to be rebuilt at each time."""
         if self.function is None or y is None or not self.uses_factor:
             return self.function is not None
-        try:
-            with np.errstate(all="ignore"):
-                for point in y.tolist() if y.dtype.kind == "i" else y:
-                    np.asarray(self.function(_NoTime(), point), dtype=float)
-        except Exception:
-            return True
-        return False
+        return any(uses_time(self.function, p) for p in (y.tolist() if y.dtype.kind == "i" else y))
 
     def _named(self, t: float) -> str:
         return f"{self.name}(t={t:g})" if self._shaped else f"{self.name} at t = {t:.6g}"
@@ -164,6 +158,15 @@ def takes_factor(value: object) -> bool:
         return False
     required = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
     return len(required) >= 2
+
+
+def uses_time(function: _Function, y: ArrayLike) -> bool:
+    """Tell whether function(t, y) makes any use of t."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(_NoTime(), y)).dtype.kind not in "biufc"
+    except Exception:
+        return True
 
 
 def call(value: CoefficientLike, name: str, t: float, y: float | None = None) -> Matrix:

@@ -2,11 +2,13 @@
 
 from ._coupled import CoupledRuns
 from ._distances import euclidean_distance, subspace_distance
+from ._equation import as_model
 from ._model import Model, step_model
 from ._observer import Observer, QuadraticCost, Tally
 from ._options import RunOptions
 from ._problem import Problem, as_problem
 from ._run import Outcome, run
+from .fields import FieldProblem
 from .steppers import (
     BLOCK_OPERATIONS_PER_SECOND,
     MOST_ITERATIONS,

@@ -120,7 +120,6 @@ class Sweep:
             np.errstate(all="ignore"),
         ):
             for span, plan, tally in self._job.segments():
-                self.doubt = self.doubt or plan.doubt
                 if span.start == 0:
                     self._width = self._blocks_per_batch(plan, len(span), threads)
                 is_brief = self._seconds(plan) * len(span) * len(self._blocks) < _INLINE_SECONDS
@@ -128,6 +127,7 @@ class Sweep:
                 task = partial(self._take_segment, plan, tally, span, workers)
                 batches = -(-len(self._blocks) // self._width)
                 workers.share(task, batches, inline, plan.calls_blas)
+                self.doubt = self.doubt or plan.doubt
             if self._job.model.is_riccati:
                 counts, self.arrays["first_pole"] = self._poles.totals()
                 # As a real matrix, a complex one has each pole twice.

@@ -20,6 +20,7 @@ from .._base import (
 from ..equations import (
     STRATONOVICH,
     Equation,
+    Pair,
     System,
     Variation,
     as_equation,
@@ -71,6 +72,13 @@ class Problem(Model):
     def is_complex(self) -> bool:
         return self.system.structure.is_complex or self.starts.values.dtype.kind == "c"
 
+    @property
+    def pairs(self) -> frozenset[Pair]:
+        return self.system.structure.pairs
+
+    def with_method(self, method: str, order: float | None) -> Self:
+        return replace(self, scheme=select(self.system, method, order))
+
     def stepper(self, grid: NoiseGrid) -> Stepper:
         method, order = METHODS[self.scheme.method], self.scheme.order
         require_affordable(self.system, self.scheme)
@@ -81,8 +89,10 @@ class Problem(Model):
             )
         if method.draws_exactly:
             return ExactStepper(self.system, grid, self.is_complex, self._forced(grid))
-        if method.terms is None:
-            return DirectStepper(self.system, grid, order, self.is_complex)
+        if method.textbook and self.scheme.noise in ("none", "additive"):
+            order = 0.5  # The terms of order 1 are zero.
+        if method.terms is None or (method.textbook and not self.system.is_sparse):
+            return DirectStepper(self.system, grid, order, self.is_complex, method.textbook)
         return SeriesStepper(self.system, grid, method, order, self.is_complex)
 
     def _forced(self, grid: NoiseGrid) -> Array | None:

@@ -87,8 +87,8 @@ def _take_steps(
         remarks += _remarks_on(arrays, model)
     else:
         arrays, doubt = lazy_arrays(job, paths, options)
-    # A measured error settles the doubt.
-    return arrays, saves.times(), [*remarks, doubt if options.tol is None else None]
+    is_settled = options.tol is not None and doubt and doubt.kind == "long steps"  # by the pilot
+    return arrays, saves.times(), [*remarks, None if is_settled else doubt]
 
 
 def _remarks_on(arrays: dict[str, Array], model: Model) -> list[Remark | None]:

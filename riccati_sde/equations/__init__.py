@@ -1,13 +1,22 @@
 """Linear and Riccati SDEs, their lift, and their structure."""
 
-from ._calculus import STRATONOVICH, NotLiftableError
+from ._calculus import ITO, STRATONOVICH, NotLiftableError
 from ._equation import Equation
 from ._linear import LinearSDE
 from ._matrices import as_complex, as_real, bracket, is_zero
 from ._riccati import RiccatiField, RiccatiSDE
 from ._scales import feeding, feeding_terms, rates
-from ._system import MOST_PAIRS, Pair, System, as_equation, is_additive, non_commuting_pairs
+from ._system import (
+    MOST_PAIRS,
+    Pair,
+    System,
+    as_equation,
+    backward_noise,
+    is_additive,
+    non_commuting_pairs,
+)
 from ._units import zero_level
 from ._variation import Variation, scan
+from .fields import SDE, Fields, Survey, fastest_rates, noise_structure, survey
 
-__all__ = ["LinearSDE", "RiccatiField", "RiccatiSDE"]
+__all__ = ["SDE", "LinearSDE", "RiccatiField", "RiccatiSDE"]

@@ -90,7 +90,11 @@ def require_no_correction(diffusions: Sequence[Matrix], rows: int, is_riccati: b
             return
     except NotLiftableError:
         pass
-    raise ValueError(
+    raise calculus_needed()
+
+
+def calculus_needed() -> ValueError:
+    return ValueError(
         "calculus must be given, because the noise depends on the state and the two readings are "
         'different equations. Pass calculus="ito" if the noise has mean zero given the present '
         'state, as in finance and stochastic control, or calculus="stratonovich" if it stands '

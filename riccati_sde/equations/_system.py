@@ -46,6 +46,14 @@ def as_equation(value: object) -> Equation:
     return value
 
 
+def backward_noise(span: tuple[float, float]) -> ValueError:
+    return ValueError(
+        f"t_span must have start < end where there is noise, got ({span[0]:g}, {span[1]:g}): a "
+        "backward run would know the noise's future. For the backward Riccati equation of a "
+        "control problem, use lq.finite_horizon."
+    )
+
+
 def non_commuting_pairs(diffusions: list[Matrix]) -> frozenset[Pair]:
     """Return them, or stop once there are more than `MOST_PAIRS`."""
     active = [i for i, a in enumerate(diffusions) if not is_zero(a)]
@@ -105,11 +113,7 @@ class System:
         # A unit for each row of the frame (state; I), in which no verdict depends on the user's.
         self.units, self.rounding = self._balance(self._couplings(samples), start)
         if direction < 0 and self.structure.noise != "none":
-            raise ValueError(
-                f"t_span must have start < end where there is noise, got ({-span[0]:g}, "
-                f"{-span[1]:g}): a backward run would know the noise's future. For the backward "
-                "Riccati equation of a control problem, use lq.finite_horizon."
-            )
+            raise backward_noise((-span[0], -span[1]))
 
     def _require_memory(self, size: int) -> None:
         require_memory(

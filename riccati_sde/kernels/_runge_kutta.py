@@ -21,6 +21,7 @@ class Fields(NamedTuple):
     """The drift and the diffusions at a step's start (`now`) and at its supporting values.
 
     `blocks` tells for each field which of its four terms are there. `half_orders` is 1, 2 or 3.
+    With `differentiates`, order 1 takes central differences at y, which are exact on such fields.
     """
 
     now: Array
@@ -29,6 +30,7 @@ class Fields(NamedTuple):
     blocks: Array
     size: int
     half_orders: int
+    differentiates: bool
     additive: bool
     varying: bool
     stratonovich: bool
@@ -177,7 +179,7 @@ def advance(
             if at_start and step == 0:
                 _stop_unstable_paths(shape, now, d, h, y)
             _drift(shape, now, corrections, y, values)
-            share = h / d if fields.half_orders == 3 else h
+            share = h / d if fields.half_orders == 3 else 0.0 if fields.differentiates else h
             for n in range(size):
                 new[n], centre[n] = y[n] + h * values[n], y[n] + share * values[n]
             for i in range(d):
@@ -192,9 +194,12 @@ def advance(
                 if fields.half_orders == 2:
                     for j in range(0 if fields.additive else d):
                         _field(shape, later, j + 1, up, plus)
-                        slope = doubles[i * d + j] * (1 / root)
+                        slope, base = doubles[i * d + j] * (1 / root), values + (j + 1) * size
+                        if fields.differentiates:
+                            _field(shape, later, j + 1, down, minus)
+                            slope, base = 0.5 * slope, minus
                         for n in range(size):
-                            new[n] += slope * (plus[n] - values[(j + 1) * size + n])
+                            new[n] += slope * (plus[n] - base[n])
                     continue
                 _drift(shape, later, corrections, up, plus)
                 _drift(shape, later, corrections, down, minus)

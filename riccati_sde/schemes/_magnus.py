@@ -28,6 +28,11 @@ def _ordered_pairs(step: Step) -> list[tuple[int, int]]:
     return sorted(step.pairs | {(j, i) for i, j in step.pairs})
 
 
+def lie(step: Step, order: float) -> Iterator[Term]:
+    """The series cut after some level, with nothing in place of the rest."""
+    return _exact_terms(step, order)
+
+
 def magnus(step: Step, order: float) -> Iterator[Term]:
     """Lord, Malham and Wiese's schemes, which replace the first dropped terms by their means."""
     yield from _exact_terms(step, order)

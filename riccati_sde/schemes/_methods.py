@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from ..noise import LEAVES
+from . import fields
 from ._deep import magnus_deep
-from ._magnus import magnus, magnus_sharp
+from ._magnus import lie, magnus, magnus_sharp
 from ._neumann import neumann
 from ._step import Step, Term, Weighted
 
@@ -17,7 +18,8 @@ class Method:
     """`terms` declares a series scheme on the lift; without it the equation is stepped directly.
 
     A function of time is evaluated at so many `samples` in a step, which sees the noise on so many
-    `leaves`.
+    `leaves`. `on_fields` is the step for an `SDE`. A `textbook` scheme has one form, whose order
+    the noise decides, and steps the equation itself unless that is sparse.
     """
 
     orders: Mapping[str, tuple[float, ...]]
@@ -27,6 +29,8 @@ class Method:
     leaves: int = 1
     draws_exactly: bool = False
     adapts: bool = False
+    on_fields: fields.FieldScheme | None = None
+    textbook: bool = False
 
 
 def _orders(*orders: float, without_noise: tuple[float, ...] = ()) -> dict[str, tuple[float, ...]]:
@@ -46,7 +50,15 @@ METHODS = {
         leaves=LEAVES,
     ),
     "neumann": Method(_orders(0.5, 1.0, 1.5), neumann),
-    "runge-kutta": Method(_orders(0.5, 1.0, 1.5)),
+    "runge-kutta": Method(_orders(0.5, 1.0, 1.5), on_fields=fields.runge_kutta),
+    "lie": Method(_orders(0.5, 1.0, without_noise=(4.0,)), lie, True, on_fields=fields.lie),
+    "euler-maruyama": Method(
+        {**_orders(0.5), "none": (1.0,), "additive": (1.0,)},
+        neumann,
+        on_fields=fields.euler_maruyama,
+        textbook=True,
+    ),
+    "milstein": Method(_orders(1.0), neumann, on_fields=fields.milstein, textbook=True),
     # Its law is exact. Against one Wiener path, it knows W and H of each step, which is order 2.
     "exact": Method({**_orders(), "none": (2.0,), "additive": (2.0,)}, draws_exactly=True),
     "radau": Method(_orders(without_noise=(23.0,)), adapts=True),

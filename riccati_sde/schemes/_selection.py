@@ -5,9 +5,29 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import as_number, as_span, as_word
-from ..equations import LinearSDE, NotLiftableError, RiccatiSDE, System, as_equation
+from .._base import as_number, as_span, as_starts, as_word
+from ..equations import (
+    MOST_PAIRS,
+    SDE,
+    LinearSDE,
+    NotLiftableError,
+    RiccatiSDE,
+    Survey,
+    System,
+    as_equation,
+    survey,
+)
 from ._methods import METHODS
+
+_FEW_NOISES = 3  # On fields, order 3/2 takes 4 d^2 calls a step, and order 1 from 2 d to 8 d.
+_MOST_TRIPLES = 1 << 15  # They are then 2 GB for a tile of paths.
+_NAMED = "The method was named by the caller."
+_NOISE_IN_WORDS = {
+    "none": "There is no noise.",
+    "additive": "The noise is additive, so no Levy areas are needed.",
+    "commuting": "The diffusions commute, so no Levy areas are needed.",
+    "general": "The diffusions do not commute.",
+}
 
 
 @dataclass(frozen=True)
@@ -33,28 +53,48 @@ class Analysis:
         return f"{self.method}, order {self.order:g}. {self.reason}"
 
 
-def analyze(equation: RiccatiSDE | LinearSDE, t_span: ArrayLike | None = None) -> Analysis:
-    """Check whether the diffusions commute, and say which scheme `solve` would choose.
+def analyze(
+    equation: RiccatiSDE | LinearSDE | SDE,
+    t_span: ArrayLike | None = None,
+    *,
+    initial: ArrayLike | None = None,
+) -> Analysis:
+    r"""Check whether the diffusions commute, and say which scheme `solve` would choose.
 
-    Diffusions commute if a_i a_j = a_j a_i for their lifted matrices, up to the rounding in each
-    entry. The test does not depend on units or on the size of the diffusions. With `tol`, `solve`
-    may go on to replace "magnus-sharp" by "magnus-deep", if a pilot run shows that to be faster.
+    Diffusions commute if :math:`a_i a_j = a_j a_i` for their lifted matrices, up to the rounding
+    in each entry. The test does not depend on units or on the size of the diffusions. Once it
+    knows `steps` or `tol`, `solve` may go on to take "exact", "radau" or "magnus-deep" instead.
 
     Parameters
     ----------
-    equation : RiccatiSDE or LinearSDE
+    equation : RiccatiSDE, LinearSDE or SDE
     t_span : (float, float), optional
         Where time-varying coefficients are examined; (0, 1) by default.
+    initial : array_like, optional
+        The start. An `SDE` needs it, since its fields are examined along a few rough paths.
 
     Returns
     -------
     Analysis
+        With the fields `noise` ("none", "additive", "commuting" or "general"), `method`, `order`
+        and `reason`.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> shear, turn = [[0, 1], [0, 0]], [[0, 1], [-1, 0]]
+    >>> found = rs.analyze(rs.LinearSDE(None, [shear, turn], calculus="ito"))
+    >>> found.noise, found.method, found.order
+    ('general', 'magnus-sharp', 1.5)
     """
-    checked, span = (
-        as_equation(equation),
-        as_span((0, 1) if t_span is None else t_span, either_way=True),
-    )
-    return select(System(checked, checked._state_shape(sum(span) / 2, None), span), "auto", None)
+    span = as_span((0, 1) if t_span is None else t_span, either_way=True)
+    starts = None if initial is None else as_starts(initial, "initial")
+    if isinstance(equation, SDE):
+        if starts is None:
+            raise TypeError("An SDE's structure depends on where it goes, so pass initial= too.")
+        return select_for_fields(survey(equation, starts, span), "auto", None)
+    shape = as_equation(equation)._state_shape(sum(span) / 2, starts.shape if starts else None)
+    return select(System(equation, shape, span), "auto", None)
 
 
 def select(system: System, method: str, order: float | None) -> Analysis:
@@ -64,10 +104,10 @@ def select(system: System, method: str, order: float | None) -> Analysis:
     order = None if order is None else as_number(order, "order")
     if method == "auto":
         method, why = _choose(system, order)
-    elif obstacle and METHODS[method].terms:
+    elif obstacle and METHODS[method].terms and not METHODS[method].textbook:
         raise NotLiftableError(obstacle)
     else:
-        why = "The method was named by the caller."
+        why = _NAMED
     orders = METHODS[method].orders[noise]
     if METHODS[method].draws_exactly and (why_not := system.exact_obstacle()):
         raise ValueError(
@@ -83,12 +123,49 @@ def select(system: System, method: str, order: float | None) -> Analysis:
             f"method {method!r} needs diffusions that commute. {_describe(system)} Use "
             '"magnus-sharp", or leave method="auto".'
         )
-    if order is not None and order not in orders:
+    return Analysis(noise, method, _order(method, noise, order), f"{_describe(system)} {why}")
+
+
+def select_for_fields(found: Survey, method: str, order: float | None) -> Analysis:
+    """The same for an `SDE`."""
+    noise, d, domain = found.noise, found.fields.noises, found.fields.domain
+    method, why = as_word(method, "method", ("auto", *METHODS)), _NAMED
+    order = None if order is None else as_number(order, "order")
+    if method == "auto":
+        is_cheap = noise == "additive" or (noise == "commuting" and d <= _FEW_NOISES)
+        if order == 1.5 or (is_cheap and order is None):
+            method, why = "runge-kutta", "Runge-Kutta has the highest order, from few calls."
+        elif domain and noise != "none" and order != 0.5:
+            method, why = "milstein", "Milstein has order 1 from the fewest calls."
+        else:
+            method, why = "lie", "The Lie series keeps the solution's invariants."
+    if METHODS[method].on_fields is None:
+        valid = ", ".join(repr(name) for name, known in METHODS.items() if known.on_fields)
+        raise ValueError(
+            f"method {method!r} needs a LinearSDE or a RiccatiSDE. For an SDE, take one of {valid}."
+        )
+    order = _order(method, noise, order)
+    triples = d**3 if order == 1.5 and noise in ("commuting", "general") else 0
+    if triples > _MOST_TRIPLES or (order >= 1 and noise == "general" and d * d > 2 * MOST_PAIRS):
+        raise ValueError(
+            f"{method} at order {order:g} with {d:,} noises needs {triples or d * d:,} integrals "
+            'in each step, too many. Take a lower order, as with method="euler-maruyama".'
+        )
+    if domain and noise != "none":
+        why += " The strong order falls where paths come near the boundary."
+    return Analysis(noise, method, order, f"{_NOISE_IN_WORDS[noise]} {why}")
+
+
+def _order(method: str, noise: str, asked: float | None) -> float:
+    orders = METHODS[method].orders[noise]
+    if METHODS[method].textbook and asked in METHODS[method].orders["general"]:
+        return max(orders)
+    if asked is not None and asked not in orders:
         raise ValueError(
             f"order must be one of {', '.join(f'{n:g}' for n in orders)} for method {method!r} "
-            f"where the noise is {noise!r}, got {order:g}."
+            f"where the noise is {noise!r}, got {asked:g}."
         )
-    return Analysis(noise, method, order or max(orders), f"{_describe(system)} {why}")
+    return asked or max(orders)
 
 
 def deeper(system: System, scheme: Analysis) -> Analysis | None:
@@ -108,11 +185,7 @@ def _describe(system: System) -> str:
     if pairs:
         others = f" (nor do {len(pairs) - 1} more pairs)" if len(pairs) > 1 else ""
         return "Diffusions {} and {} do not commute".format(*pairs[0]) + f"{others}."
-    return {
-        "none": "There is no noise.",
-        "additive": "The noise is additive, so no Levy areas are needed.",
-        "commuting": "The diffusions commute, so no Levy areas are needed.",
-    }[system.structure.noise]
+    return _NOISE_IN_WORDS[system.structure.noise]
 
 
 def _choose(system: System, order: float | None) -> tuple[str, str]:

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._base import Array, Seed, as_array, as_count, result
-from .._engine import CoupledRuns, Model, RunOptions, as_problem, run, step_model
-from ..equations import LinearSDE, RiccatiSDE
+from .._engine import CoupledRuns, Model, RunOptions, as_model, run, step_model
+from ..equations import SDE, LinearSDE, RiccatiSDE
 from ..noise import NoiseGrid
 from ..schemes import METHODS
 from ._measures import Functional, Measure, as_measure
@@ -26,7 +26,7 @@ _MAX_REFERENCE_STEPS = 10**8  # More would take hours.
 
 
 def compare(
-    equation: RiccatiSDE | LinearSDE,
+    equation: RiccatiSDE | LinearSDE | SDE,
     initial: ArrayLike,
     t_span: ArrayLike,
     *,
@@ -102,7 +102,7 @@ def compare(
     array([0.5, 1. ])
     """
     options = RunOptions(paths=paths, seed=seed, areas=areas, threads=threads, save="end")
-    problem, counts = as_problem(equation, initial, t_span, options), _as_step_counts(steps)
+    problem, counts = as_model(equation, initial, t_span, options), _as_step_counts(steps)
     schemes, measure = as_schemes(methods, problem), as_measure(error, functional, problem)
     finest, order = math.lcm(*counts), max(model.scheme.order for model in schemes.values())
     names = {model.scheme.method for model in schemes.values()} & set(METHODS)

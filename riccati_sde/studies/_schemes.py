@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from .._engine import Model, Problem, StepFunction, step_model
-from ..schemes import select
+from .._engine import FieldProblem, Model, Problem, StepFunction, step_model
 
 SchemeLike: TypeAlias = str | StepFunction | tuple[str, float | StepFunction]
 
 
-def as_schemes(methods: SchemeLike | Sequence[SchemeLike], problem: Problem) -> dict[str, Model]:
+def as_schemes(
+    methods: SchemeLike | Sequence[SchemeLike], problem: Problem | FieldProblem
+) -> dict[str, Model]:
     """Return the model of each scheme under its label."""
     entries: Any = methods
     if not isinstance(methods, list | tuple) or _is_pair(methods):
@@ -31,7 +32,7 @@ def _is_pair(entry: object) -> bool:
     return isinstance(entry[0], str) and not isinstance(entry[1], str | list | tuple)
 
 
-def _as_scheme(entry: SchemeLike, problem: Problem) -> tuple[str, Model]:
+def _as_scheme(entry: SchemeLike, problem: Problem | FieldProblem) -> tuple[str, Model]:
     if callable(entry):
         entry = getattr(entry, "__name__", "own scheme"), entry
     if not isinstance(entry, str) and not _is_pair(entry):
@@ -41,8 +42,8 @@ def _as_scheme(entry: SchemeLike, problem: Problem) -> tuple[str, Model]:
         )
     name, detail = (entry, None) if isinstance(entry, str) else entry
     if callable(detail):
-        pairs = sorted(problem.system.structure.pairs)
+        pairs = sorted(problem.pairs)
         model = step_model(detail, problem.starts, problem.span, problem.noises, pairs)
         return name, replace(model, is_complex=problem.is_complex)
-    scheme = select(problem.system, name, detail)
-    return f"{scheme.method} {scheme.order:g}", replace(problem, scheme=scheme)
+    named = problem.with_method(name, detail)
+    return f"{named.scheme.method} {named.scheme.order:g}", named

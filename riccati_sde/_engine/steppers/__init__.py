@@ -2,7 +2,7 @@
 
 from ._adaptive import Overflow, adaptive_steps, poles_in
 from ._basis import collect, lay_out
-from ._callback import CallbackStepper, Integrals, StepFunction
+from ._callback import CallbackStepper, Integrals, PythonStepper, StepFunction
 from ._chart import Chart
 from ._collocation import (
     MOST_ITERATIONS,
@@ -19,7 +19,7 @@ from ._direct import DirectStepper
 from ._exact import ExactStepper
 from ._poles import PoleLog
 from ._polynomials import tabulate_polynomials
-from ._resolution import magnus_doubt, variation_doubt
+from ._resolution import magnus_doubt, stability_doubt, variation_doubt
 from ._series import SeriesStepper, TooStiff, linear_rule
 from ._stepper import (
     BLOCK_OPERATIONS_PER_SECOND,

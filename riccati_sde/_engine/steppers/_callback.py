@@ -1,12 +1,13 @@
 """Steps taken by a Python function, on many paths at once."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._base import Array
-from ...kernels import LANES, from_blocks
+from ...kernels import LANES
 from ...noise import NoiseGrid, Request, area
 from ._stepper import Batch, Plan, Stepper
 
@@ -33,24 +34,20 @@ class Integrals:
 StepFunction = Callable[[float, float, Array, Integrals], Array]
 
 
-class CallbackStepper(Stepper, Plan):
-    """The state is over (path, row, col); the function sees it over (path, *shape)."""
+class PythonStepper(Stepper, Plan):
+    """The state is over (path, row, col); a step sees it over (path, *shape)."""
 
     runs_python = True
 
     def __init__(
-        self,
-        step: StepFunction,
-        shape: tuple[int, ...],
-        grid: NoiseGrid,
-        pairs: list[tuple[int, int]] | None,
-        order: float,
-        is_complex: bool,
+        self, shape: tuple[int, ...], grid: NoiseGrid, request: Request, is_complex: bool
     ) -> None:
         self.grid, self.segment, self.is_complex = grid, grid.steps, is_complex
-        self._step, self._shape, self._has_areas = step, shape, pairs is not None
-        self.request = Request(grid.noises, (area(*pair) for pair in pairs or ()), order)
-        self.first, self.seconds = 0, 1e-6
+        self._shape, self.request, self.first, self.seconds = shape, request, 0, 1e-6
+
+    @abstractmethod
+    def take(self, node: int, t: float, h: float, y: Array, integrals: Array) -> Array:
+        """Return the next state; the integrals are over (integral, path)."""
 
     def plan(self, first: int, last: int) -> Plan:
         return self
@@ -72,23 +69,41 @@ class CallbackStepper(Stepper, Plan):
         lengths = np.broadcast_to(self.grid.lengths(steps.start, steps.stop), len(steps)).tolist()
         y = state.reshape(len(state), *self._shape).copy()
         for n, (t, h) in enumerate(zip(times, lengths, strict=True)):
-            noise = self._unpack(from_blocks(integrals[:, n])[batch.live])
-            new = np.asarray(self._step(t, h, y, noise))
-            if new.shape != y.shape or not np.can_cast(new.dtype, state.dtype):
-                raise ValueError(
-                    f"The step function must return the next state, a {state.dtype} array of shape "
-                    f"{y.shape} with paths first; at t = {t:.6g} it gave {new.dtype} {new.shape}."
-                )
-            y = new
+            noise = integrals[:, n].swapaxes(0, 1).reshape(-1, len(batch.state))
+            y = self.take(steps[n], t, h, y, noise[:, batch.live])
             if slots[n] >= 0:
                 snapshots[batch.live, slots[n]] = y.reshape(state.shape)
         state[...] = y.reshape(state.shape)
         return snapshots
 
-    def _unpack(self, row: Array) -> Integrals:
-        d, areas = self.grid.noises, None
+
+class CallbackStepper(PythonStepper):
+    """Steps by a function of the caller's."""
+
+    def __init__(
+        self,
+        step: StepFunction,
+        shape: tuple[int, ...],
+        grid: NoiseGrid,
+        pairs: list[tuple[int, int]] | None,
+        order: float,
+        is_complex: bool,
+    ) -> None:
+        request = Request(grid.noises, (area(*pair) for pair in pairs or ()), order)
+        super().__init__(shape, grid, request, is_complex)
+        self._step, self._has_areas = step, pairs is not None
+
+    def take(self, node: int, t: float, h: float, y: Array, integrals: Array) -> Array:
+        d, areas, row = self.grid.noises, None, integrals.T.copy()
         if self._has_areas:
             i, j = self.request.pairs.T
             areas = np.zeros((len(row), d, d))
             areas[:, i, j], areas[:, j, i] = row[:, 2 * d :], -row[:, 2 * d :]
-        return Integrals(row[:, :d], row[:, d : 2 * d], areas)
+        new = np.asarray(self._step(t, h, y, Integrals(row[:, :d], row[:, d : 2 * d], areas)))
+        kind = np.dtype(complex if self.is_complex else float)
+        if new.shape != y.shape or not np.can_cast(new.dtype, kind):
+            raise ValueError(
+                f"The step function must return the next state, a {kind} array of shape "
+                f"{y.shape} with paths first; at t = {t:.6g} it gave {new.dtype} {new.shape}."
+            )
+        return new

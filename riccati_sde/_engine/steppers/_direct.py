@@ -34,9 +34,12 @@ _LARGEST_SPARSE = 2000
 
 
 class DirectStepper(Stepper):
-    """The state is u or y itself."""
+    """The state is u or y itself. With `differentiates`, order 1 is Milstein's scheme."""
 
-    def __init__(self, system: System, grid: NoiseGrid, order: float, is_complex: bool) -> None:
+    def __init__(
+        self, system: System, grid: NoiseGrid, order: float, is_complex: bool, differentiates: bool
+    ) -> None:
+        self.differentiates = differentiates
         if system.is_sparse and system.size > _LARGEST_SPARSE:
             raise ValueError(
                 f'method "runge-kutta" stores dense matrices, and takes sparse ones up to size '
@@ -80,7 +83,7 @@ class _DirectPlan(Plan):
         self.first, h = first, grid.lengths(first, last)
         times = grid.times(np.arange(first, last if system.varies else first + 1))
         now = later = stepper.fields_at(times)
-        if system.varies and order > 0.5:
+        if system.varies and order > 0.5 and not stepper.differentiates:
             later = stepper.fields_at(times + (h / max(len(noises), 1) if order > 1 else h))
         if noises:
             now, later = (fields[[0, *(i + 1 for i in noises)]] for fields in (now, later))
@@ -98,6 +101,7 @@ class _DirectPlan(Plan):
             blocks=np.array([_terms_present(field, rows) for field in both]),
             size=now.shape[-1],
             half_orders=round(2 * order),
+            differentiates=stepper.differentiates,
             additive=additive,
             varying=system.varies,
             stratonovich=system.equation.calculus == STRATONOVICH,

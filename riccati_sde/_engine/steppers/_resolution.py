@@ -26,7 +26,12 @@ def explicit_doubt(h: Array | float, drift: Matrix, diffusions: list[Matrix]) ->
         rate = float(np.max(h)) * (measure(drift) + sum(measure(a) ** 2 for a in diffusions))
         if rate <= _EXPLICIT_LIMIT:
             return None
-    return _advice("an explicit scheme may be unstable on them", rate / _EXPLICIT_LIMIT)
+    return stability_doubt(rate)
+
+
+def stability_doubt(rate_times_step: float) -> Remark | None:
+    excess = min(rate_times_step / _EXPLICIT_LIMIT, np.finfo(float).max)
+    return _advice("an explicit scheme may be unstable on them", excess) if excess > 1 else None
 
 
 def magnus_doubt(step: Step, order: float, scale: Array) -> Remark | None:

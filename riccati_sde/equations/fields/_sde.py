@@ -1,0 +1,106 @@
+"""Nonlinear SDEs."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from numpy.typing import ArrayLike
+
+from ..._base import Array, as_array, as_word
+from .._calculus import as_calculus
+from .._coefficients import one_per_noise
+
+Field: TypeAlias = Callable[[float, Array], ArrayLike] | ArrayLike | None
+
+
+class SDE:
+    r"""An equation with any drift and diffusions.
+
+    .. math:: dy = a(t, y)\, dt + \sum_i b_i(t, y)\, dW_i
+
+    The state is a number, a vector or a matrix. Each field is a function ``f(t, y)``, where y has
+    many paths on its first axis and then the shape of `initial`. It returns that same shape, or
+    one value for all paths. No derivatives are needed. A constant may stand for a function, and
+    None for zero.
+
+    Parameters
+    ----------
+    drift : callable
+        The field a.
+    diffusions : sequence of callable
+        The fields b_i, one for each Wiener process.
+    calculus : {"ito", "stratonovich"}, optional
+        It may be left out only where the two give the same equation.
+    domain : {"positive"}, optional
+        Entries stay nonnegative, and a square matrix stays symmetric and positive semidefinite.
+        No field is called outside the domain. The law stays right where paths reach the
+        boundary, but the strong order falls there.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import riccati_sde as rs
+    >>> variance = rs.SDE(
+    ...     lambda t, y: 0.04 - y, [lambda t, y: 0.5 * np.sqrt(y)],
+    ...     calculus="ito", domain="positive",
+    ... )
+    >>> run = rs.solve(variance, 0.04, (0, 1), steps=100, paths=20_000, seed=1, save="end")
+    >>> float(run.y.min()), round(float(run.y.mean()), 2)
+    (0.0, 0.04)
+    """
+
+    def __init__(
+        self,
+        drift: Field,
+        diffusions: Field | Sequence[Field] = (),
+        *,
+        calculus: str | None = None,
+        domain: str | None = None,
+    ) -> None:
+        given = [drift, *one_per_noise(diffusions, axes=0)]
+        self._names = ["drift", *(f"diffusions[{i}]" for i in range(len(given) - 1))]
+        self._fields = tuple(map(_as_field, given, self._names))
+        self._calculus = as_calculus(calculus)
+        self._domain = None if domain is None else as_word(domain, "domain", ("positive",))
+
+    @property
+    def drift(self) -> Field:
+        """The field a."""
+        return self._fields[0]
+
+    @property
+    def diffusions(self) -> tuple[Field, ...]:
+        """The fields b_i."""
+        return self._fields[1:]
+
+    @property
+    def calculus(self) -> str | None:
+        """Either "ito" or "stratonovich"; None if it was left out because the two agree."""
+        return self._calculus
+
+    @property
+    def domain(self) -> str | None:
+        """Either "positive" or None."""
+        return self._domain
+
+    def __repr__(self) -> str:
+        return (
+            f"<SDE: {len(self.diffusions)} noises, calculus={self.calculus!r}, "
+            f"domain={self.domain!r}>"
+        )
+
+
+def _as_field(value: Field, name: str) -> Field:
+    if not callable(value):
+        return as_array(0.0 if value is None else value, name, allow_complex=True)
+    try:
+        signature = inspect.signature(value)
+    except (TypeError, ValueError):  # Some compiled functions have none.
+        return value
+    try:
+        signature.bind(0.0, 0.0)
+    except TypeError as error:
+        raise TypeError(f"{name} must be a function f(t, y) of two arguments: {error}.") from None
+    if list(signature.parameters)[1:2] == ["t"]:
+        raise TypeError(f"{name} takes the time last, as {signature}; it is called as f(t, y).")
+    return value

@@ -1,0 +1,73 @@
+"""What a scheme for fields is given in one step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from ..._base import Array
+from ...equations import ITO, Fields, Survey
+from ...noise import Request
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The equation on the step from t to t + h. The `integrals` are over (integral, path)."""
+
+    survey: Survey
+    order: float
+    t: float
+    h: float
+    request: Request
+    integrals: Array
+
+    @property
+    def fields(self) -> Fields:
+        return self.survey.fields
+
+    @property
+    def is_additive(self) -> bool:
+        return self.survey.noise in ("none", "additive")
+
+    @property
+    def W(self) -> Array:
+        return self.integrals[: self.request.noises]
+
+    @cached_property
+    def areas(self) -> Array | None:
+        """A_ij over (i, j, path), if there are any."""
+        d, (i, j) = self.request.noises, self.request.pairs.T
+        if not len(i):
+            return None
+        areas = np.zeros((d, d, self.integrals.shape[1]))
+        areas[i, j] = self.integrals[2 * d : 2 * d + len(i)]
+        return areas - areas.swapaxes(0, 1)
+
+    def on(self, paths: Array) -> Self:
+        return replace(self, integrals=self.integrals[:, paths])
+
+    def differs_from(self, calculus: str) -> bool:
+        """Tell whether the drift as written is another than in this calculus."""
+        return not self.is_additive and self.fields.equation.calculus not in (None, calculus)
+
+    def ito_drift(self, t: float, y: Array, values: list[Array] | None = None) -> Array:
+        """`values` are those of all fields at (t, y), if they are at hand."""
+        if not self.differs_from(ITO):
+            return values[0] if values else self.fields.one(0, t, y)
+        drift, *diffusions = values or self.fields.all(t, y)
+        return drift + self.fields.correction(t, y, diffusions, self.h)
+
+    def noise(self, diffusions: list[Array]) -> Array | float:
+        return sum(w * b for w, b in zip(self.W, diffusions, strict=True))
+
+    def turns(self, diffusions: list[Array]) -> Array | list[float]:
+        """Return the sum over i of A_ij b_i, for each j."""
+        if self.areas is None:
+            return [0.0] * len(diffusions)
+        return np.einsum("ijp,inp->jnp", self.areas, diffusions)
+
+
+# Takes the states, and the values of all fields there with the drift in Ito's form, or None.
+FieldScheme: TypeAlias = Callable[[Motion, Array, list[Array] | None], Array]
