@@ -5,7 +5,7 @@ import numpy as np
 from ..._base import Array, Remark
 from ...equations import ITO, Survey, fastest_rates, noise_structure
 from ...noise import NoiseGrid, Request, area
-from ...schemes import METHODS, NOISE_TYPES, Analysis, Motion, ito_integrals, near_boundary
+from ...schemes import METHODS, NOISE_TYPES, Analysis, FieldStep, ito_integrals, near_boundary
 from ..steppers import PythonStepper, stability_doubt
 
 _LOOKS, _WATCHED_PATHS = 4, 32  # in a run, and in each look
@@ -16,9 +16,9 @@ class FieldStepper(PythonStepper):
     """The state may overshoot the domain; what is read does not."""
 
     def __init__(self, survey: Survey, scheme: Analysis, grid: NoiseGrid) -> None:
-        step, order = METHODS[scheme.method].on_fields, scheme.order
-        assert step is not None
-        self._survey, self._scheme, self._step = survey, scheme, step
+        take, order = METHODS[scheme.method].on_fields, scheme.order
+        assert take is not None
+        self._survey, self._scheme, self._take = survey, scheme, take
         wanted = [area(*pair) for pair in survey.pairs] if order >= 1 else []
         if wanted and order > 1:
             polynomials = ito_integrals(list(range(grid.noises)), survey.pairs, False, 1.0, order)
@@ -29,12 +29,12 @@ class FieldStepper(PythonStepper):
 
     def take(self, node: int, t: float, h: float, y: Array, integrals: Array) -> Array:
         states = np.ascontiguousarray(y.reshape(len(y), -1).T)
-        motion = Motion(self._survey, self._scheme.order, t, h, self.request, integrals)
+        step = FieldStep(self._survey, self._scheme.order, t, h, self.request, integrals)
         if node in self._looks and self.doubt is None:
-            self.doubt = self._look(motion, states[:, :_WATCHED_PATHS])
+            self.doubt = self._look(step, states[:, :_WATCHED_PATHS])
         if self._survey.fields.domain:
-            return near_boundary(self._step, motion, states).T.reshape(y.shape)
-        return self._step(motion, states, None).T.reshape(y.shape)
+            return near_boundary(self._take, step, states).T.reshape(y.shape)
+        return self._take(step, states, None).T.reshape(y.shape)
 
     def read(self, snapshots: Array) -> Array:
         states = snapshots.reshape(-1, len(self._survey.states)).T
@@ -42,12 +42,12 @@ class FieldStepper(PythonStepper):
         inside = np.where(np.isfinite(states), self._survey.fields.inside(states), np.nan)
         return inside.T.reshape(snapshots.shape)
 
-    def _look(self, motion: Motion, y: Array) -> Remark | None:
-        fields, t = motion.fields, motion.t + motion.h / 2
+    def _look(self, step: FieldStep, y: Array) -> Remark | None:
+        fields, t = step.fields, step.t + step.h / 2
         y = y[:, np.isfinite(y).all(axis=0)]
         if not y.size:
             return None
-        if fields.domain and self._leaks(motion, y):
+        if fields.domain and self._leaks(step, y):
             return Remark("leaves domain", {"time": fields.direction * t})
         noise, calculus_matters = (
             noise_structure(fields, t, y) if not fields.domain else ("none", False)
@@ -57,12 +57,12 @@ class FieldStepper(PythonStepper):
             return Remark("richer noise", {"time": t, "assumed": self._survey.noise})
         if self._scheme.method == "lie" and self._survey.noise == "none":
             return None  # Its inner steps follow the rate.
-        return stability_doubt(motion.h * float(np.median(fastest_rates(fields, t, y))))
+        return stability_doubt(step.h * float(np.median(fastest_rates(fields, t, y))))
 
-    def _leaks(self, motion: Motion, y: Array) -> bool:
+    def _leaks(self, step: FieldStep, y: Array) -> bool:
         """Tell whether the equation itself would leave the domain where a path is at its edge."""
-        domain, length = motion.fields.domain, self.grid.span[1] - self.grid.span[0]
+        domain, length = step.fields.domain, self.grid.span[1] - self.grid.span[0]
         assert domain is not None
-        drift, *noises = domain.inward(y, motion.fields.all(motion.t, y))
-        outward = not motion.differs_from(ITO) and (drift * length < -_LEAK).any()
+        drift, *noises = domain.inward(y, step.fields.all(step.t, y))
+        outward = not step.differs_from(ITO) and (drift * length < -_LEAK).any()
         return bool(outward or (np.abs(noises) * length**0.5 > _LEAK).any())

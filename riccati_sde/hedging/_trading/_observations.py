@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_dates, indexed, spans_in_years
+from ..._base import Array, as_array, as_dates, spans_in_years
 from .._claims import SAME_TIME, matches
 from .._markets import Traded
 from ._axes import Observed, aligned, observed
@@ -101,8 +101,8 @@ def as_series(
     if levels is not None:
         given[name] = observed(levels, name, _SERIES_AXES, market.assets, ("time", "asset", "path"))
     # A column of times belongs to the rows that it is labelled with.
-    if (column := indexed(times)) and isinstance(times, pd.Series):
-        given["times"] = Observed(np.arange(len(times)), {"time": column[1][0]})
+    if isinstance(times, pd.Series):
+        given["times"] = Observed(np.arange(len(times)), {"time": times.index})
     given = aligned(aligned(given, "time"), "path")
     if isinstance(times, pd.Series):
         times = times.iloc[given["times"].values]

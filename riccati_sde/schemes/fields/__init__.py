@@ -3,4 +3,4 @@
 from ._boundary import near_boundary
 from ._explicit import euler_maruyama, milstein, runge_kutta
 from ._lie import lie
-from ._motion import FieldScheme, Motion
+from ._step import FieldScheme, FieldStep

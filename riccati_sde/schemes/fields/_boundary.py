@@ -11,34 +11,34 @@ import numpy as np
 from ..._base import Array
 from ...equations import ITO
 from ._explicit import runge_kutta_from
-from ._motion import FieldScheme, Motion
+from ._step import FieldScheme, FieldStep
 
 _NEAR = 0.5  # of the way out, for one deviation; under a square root, the boundary is then 4 away
 _MARGIN = 1e-7  # in units; Db[b] is a limit at the boundary, where b itself is zero
 _FEW_NOISES = 3  # With more, the terms of order 1 cost more here than they gain.
 
 
-def near_boundary(scheme: FieldScheme, motion: Motion, y: Array) -> Array:
+def near_boundary(scheme: FieldScheme, step: FieldStep, y: Array) -> Array:
     """Take the scheme's step on the paths that are well inside, and a safe one on the others."""
-    fields, h = motion.fields, motion.h
+    fields, h = step.fields, step.h
     assert fields.domain
-    values = fields.all(motion.t, y)
+    values = fields.all(step.t, y)
     is_near = fields.domain.reach(y, [h * values[0], *(h**0.5 * b for b in values[1:])]) > _NEAR
     new = np.empty_like(y)
-    for step, paths in ((scheme, np.flatnonzero(~is_near)), (_safe_step, np.flatnonzero(is_near))):
+    for take, paths in ((scheme, np.flatnonzero(~is_near)), (_safe_step, np.flatnonzero(is_near))):
         if len(paths) == y.shape[1]:
-            return step(motion, y, values)
+            return take(step, y, values)
         if len(paths):
-            new[:, paths] = step(motion.on(paths), y[:, paths], [v[:, paths] for v in values])
+            new[:, paths] = take(step.on(paths), y[:, paths], [v[:, paths] for v in values])
     return new
 
 
-def _safe_step(motion: Motion, y: Array, values: list[Array] | None) -> Array:
-    fields, t = motion.fields, motion.t
+def _safe_step(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
+    fields, t = step.fields, step.t
     assert fields.domain and values
     a, *b = values
-    if motion.differs_from(ITO):
+    if step.differs_from(ITO):
         inside = fields.domain.nearest(y, _MARGIN)
-        a = a + fields.correction(t, inside, fields.diffusions(t, inside), motion.h)
-    is_cheap = motion.survey.noise == "commuting" and len(b) <= _FEW_NOISES
-    return runge_kutta_from(motion, y, a, b, 1.0 if is_cheap and motion.order >= 1 else 0.5)
+        a = a + fields.correction(t, inside, fields.diffusions(t, inside), step.h)
+    is_cheap = step.survey.noise == "commuting" and len(b) <= _FEW_NOISES
+    return runge_kutta_from(step, y, a, b, 1.0 if is_cheap and step.order >= 1 else 0.5)

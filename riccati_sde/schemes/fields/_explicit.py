@@ -6,85 +6,85 @@ import numpy as np
 
 from ..._base import Array
 from .._runge_kutta import ito_integrals
-from ._motion import Motion
+from ._step import FieldStep
 
 
-def _begin(motion: Motion, y: Array, values: list[Array] | None) -> tuple[Array, list[Array]]:
-    values = values or motion.fields.all(motion.t, y)
-    return motion.ito_drift(motion.t, y, values), values[1:]
+def _begin(step: FieldStep, y: Array, values: list[Array] | None) -> tuple[Array, list[Array]]:
+    values = values or step.fields.all(step.t, y)
+    return step.ito_drift(step.t, y, values), values[1:]
 
 
-def euler_maruyama(motion: Motion, y: Array, values: list[Array] | None) -> Array:
-    a, b = _begin(motion, y, values)
-    return y + motion.h * a + motion.noise(b)
+def euler_maruyama(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
+    a, b = _begin(step, y, values)
+    return y + step.h * a + step.noise(b)
 
 
-def milstein(motion: Motion, y: Array, values: list[Array] | None) -> Array:
+def milstein(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
     """Add the sum of I_ij Db_j[b_i], with one difference for each j."""
-    if motion.is_additive:
-        return euler_maruyama(motion, y, values)
-    fields, t, h = motion.fields, motion.t, motion.h
+    if step.is_additive:
+        return euler_maruyama(step, y, values)
+    fields, t, h = step.fields, step.t, step.h
     a, *b = values or fields.all(t, y)
-    noise = motion.noise(b)
+    noise = step.noise(b)
     new = y + h * a + noise
     # Stratonovich's integrals J_ij exceed Ito's by what its drift falls short.
-    shift = 0.0 if motion.differs_from("ito") else h / 2
-    for j, turn in enumerate(motion.turns(b)):
-        move = (motion.W[j] / 2 * noise - shift * b[j] + turn) / h**0.5
+    shift = 0.0 if step.differs_from("ito") else h / 2
+    for j, turn in enumerate(step.turns(b)):
+        move = (step.W[j] / 2 * noise - shift * b[j] + turn) / h**0.5
         new += h**0.5 * fields.derivative(j + 1, t, y, b[j], move)
     return new
 
 
-def runge_kutta(motion: Motion, y: Array, values: list[Array] | None) -> Array:
+def runge_kutta(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
     """Kloeden and Platen's schemes."""
-    return runge_kutta_from(motion, y, *_begin(motion, y, values), motion.order)
+    return runge_kutta_from(step, y, *_begin(step, y, values), step.order)
 
 
-def runge_kutta_from(motion: Motion, y: Array, a: Array, b: list[Array], order: float) -> Array:
-    t, h, d = motion.t, motion.h, len(b)
-    new = y + h * a + motion.noise(b)
-    if order == 0.5 or (order == 1 and motion.is_additive):
+def runge_kutta_from(step: FieldStep, y: Array, a: Array, b: list[Array], order: float) -> Array:
+    t, h, d = step.t, step.h, len(b)
+    new = y + h * a + step.noise(b)
+    if order == 0.5 or (order == 1 and step.is_additive):
         return new
     if not d:
-        return new + h / 2 * (motion.ito_drift(t + h, new) - a)
-    weights = _weights(motion, order)
+        return new + h / 2 * (step.ito_drift(t + h, new) - a)
+    weights = _weights(step, order)
     if order == 1.5:
-        return new + _third_level(motion, y, a, b, weights)
+        return new + _third_level(step, y, a, b, weights)
     for i in range(d):
-        for j, value in enumerate(motion.fields.diffusions(t + h, y + h * a + h**0.5 * b[i])):
+        for j, value in enumerate(step.fields.diffusions(t + h, y + h * a + h**0.5 * b[i])):
             new += weights[(3 + i) * d + j] / h**0.5 * (value - b[j])
     return new
 
 
-def _weights(motion: Motion, order: float) -> Array:
+def _weights(step: FieldStep, order: float) -> Array:
     """Return I_j, I_j0, I_0j, I_ij and I_ijk over (integral, path)."""
-    noises, position = list(range(motion.request.noises)), motion.request.position
-    polynomials = [*ito_integrals(noises, motion.survey.pairs, motion.is_additive, motion.h, order)]
-    weights = np.zeros((len(polynomials), motion.integrals.shape[1]))
+    noises, position = list(range(step.request.noises)), step.request.position
+    polynomials = [*ito_integrals(noises, step.survey.pairs, step.is_additive, step.h, order)]
+    weights = np.zeros((len(polynomials), step.integrals.shape[1]))
     for weight, terms in zip(weights, polynomials, strict=True):
         for names, factor in terms:
-            weight += math.prod((motion.integrals[position[name]] for name in names), start=factor)
+            weight += math.prod((step.integrals[position[name]] for name in names), start=factor)
     return weights
 
 
-def _third_level(motion: Motion, y: Array, a: Array, b: list[Array], weights: Array) -> Array:
+def _third_level(step: FieldStep, y: Array, a: Array, b: list[Array], weights: Array) -> Array:
     """Return what order 3/2 adds to Euler's step."""
-    fields, h, d, root = motion.fields, motion.h, len(b), motion.h**0.5
-    later, centre, added = motion.t + h / d, y + h / d * a, np.zeros_like(y)
+    fields, h, d, root = step.fields, step.h, len(b), step.h**0.5
+    later, centre, added = step.t + h / d, y + h / d * a, np.zeros_like(y)
     noise_time, time_noise = weights[d : 2 * d], weights[2 * d : 3 * d]
-    if not motion.is_additive:
+    if not step.is_additive:
         doubles = weights[3 * d : (3 + d) * d].reshape(d, d, -1)
         triples = weights[(3 + d) * d :].reshape(d, d, d, -1)
         # The triple terms are differences from the derivative at y, which is taken off here.
         slopes = doubles / (2 * root) - triples.sum(axis=0) / (2 * h)
     for i in range(d):
         up, down = centre + root * b[i], centre - root * b[i]
-        which = range(1 if motion.is_additive else d + 1)
+        which = range(1 if step.is_additive else d + 1)
         above, below = fields.some(which, later, up), fields.some(which, later, down)
-        plus, minus = motion.ito_drift(later, up, above), motion.ito_drift(later, down, below)
+        plus, minus = step.ito_drift(later, up, above), step.ito_drift(later, down, below)
         added += noise_time[i] / (2 * root) * (plus - minus) + h / 4 * (plus + minus - 2 * a)
-        if motion.is_additive:
-            if motion.survey.uses_time:
+        if step.is_additive:
+            if step.survey.uses_time:
                 added += time_noise[i] * (d / h) * (fields.one(i + 1, later, y) - b[i])
             continue
         moves = np.einsum("jkp,jnp->knp", triples[i] / h, above[1:])

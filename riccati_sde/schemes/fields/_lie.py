@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base import Array
 from ...equations import STRATONOVICH
-from ._motion import Motion
+from ._step import FieldStep
 
 _LONGEST_TURN = 0.25  # rate times inner step; the classical Runge-Kutta step is then off by 1e-5
 _UNSTABLE_TURN = 2.7  # where that step's stability ends
@@ -17,36 +17,36 @@ _MOST_HALVINGS = 10
 _INSIDE = 1e-9  # of a step; a field that jumps at a node is read on the step's own side
 
 
-def lie(motion: Motion, y: Array, values: list[Array] | None) -> Array:
-    first = _velocity(motion, 0.0, y, None if motion.survey.uses_time else values)
-    return _flow(motion, y, first, 0.0, 0)
+def lie(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
+    first = _velocity(step, 0.0, y, None if step.survey.uses_time else values)
+    return _flow(step, y, first, 0.0, 0)
 
 
-def _velocity(motion: Motion, share: float, y: Array, values: list[Array] | None = None) -> Array:
-    fields, h = motion.fields, motion.h
-    t = motion.t + h * min(max(share, _INSIDE), 1 - _INSIDE)
+def _velocity(step: FieldStep, share: float, y: Array, values: list[Array] | None = None) -> Array:
+    fields, h = step.fields, step.h
+    t = step.t + h * min(max(share, _INSIDE), 1 - _INSIDE)
     a, *b = values or fields.all(t, y)
-    velocity = h * a + motion.noise(b)
-    shift = h / 2 if motion.differs_from(STRATONOVICH) else 0.0
-    if shift or motion.areas is not None:
+    velocity = h * a + step.noise(b)
+    shift = h / 2 if step.differs_from(STRATONOVICH) else 0.0
+    if shift or step.areas is not None:
         # One difference for each noise gives both its brackets and its share of the correction.
-        for j, turn in enumerate(motion.turns(b)):
+        for j, turn in enumerate(step.turns(b)):
             move = (turn - shift * b[j]) / h**0.5
             velocity += h**0.5 * fields.derivative(j + 1, t, y, b[j], move)
     return velocity
 
 
-def _flow(motion: Motion, y: Array, k1: Array, start: float, halvings: int) -> Array:
+def _flow(step: FieldStep, y: Array, k1: Array, start: float, halvings: int) -> Array:
     """Take one classical Runge-Kutta step, or two halves on the paths that turn too far in it."""
     length = 0.5**halvings
-    k2 = _velocity(motion, start + length / 2, y + length / 2 * k1)
-    k3 = _velocity(motion, start + length / 2, y + length / 2 * k2)
-    k4 = _velocity(motion, start + length, y + length * k3)
+    k2 = _velocity(step, start + length / 2, y + length / 2 * k1)
+    k3 = _velocity(step, start + length / 2, y + length / 2 * k2)
+    k4 = _velocity(step, start + length, y + length * k3)
     ends, middles = k1 + k4, k2 + k3
     new = y + length / 6 * (ends + 2 * middles)
 
     def size(x: Array) -> Array:
-        return abs(x / motion.fields.units).max(axis=0)
+        return abs(x / step.fields.units).max(axis=0)
 
     # Their ratio is a quarter of the turn squared. Either bend alone can vanish by chance.
     bend, speed = np.maximum(size(ends - middles), size(k3 - k2)), size(k1)
@@ -56,10 +56,10 @@ def _flow(motion: Motion, y: Array, k1: Array, start: float, halvings: int) -> A
     is_rough &= ~(length * bend <= _NEGLIGIBLE * size(y)) & np.isfinite(speed)
     if halvings == _MOST_HALVINGS:
         is_unstable = ~(bend <= np.maximum(_UNSTABLE_TURN**2 / 4 * speed, size(y) / length))
-        if not motion.fields.domain:  # At a boundary, a root is steep but not unstable.
+        if not step.fields.domain:  # At a boundary, a root is steep but not unstable.
             new[:, is_rough & is_unstable] = np.nan
     elif len(rough := np.flatnonzero(is_rough)):
-        motion, middle = motion.on(rough), start + length / 2
-        half = _flow(motion, y[:, rough], k1[:, rough], start, halvings + 1)
-        new[:, rough] = _flow(motion, half, _velocity(motion, middle, half), middle, halvings + 1)
+        step, middle = step.on(rough), start + length / 2
+        half = _flow(step, y[:, rough], k1[:, rough], start, halvings + 1)
+        new[:, rough] = _flow(step, half, _velocity(step, middle, half), middle, halvings + 1)
     return new

@@ -13,7 +13,7 @@ from ...noise import Request
 
 
 @dataclass(frozen=True)
-class Motion:
+class FieldStep:
     """The equation on the step from t to t + h. The `integrals` are over (integral, path)."""
 
     survey: Survey
@@ -70,4 +70,4 @@ class Motion:
 
 
 # Takes the states, and the values of all fields there with the drift in Ito's form, or None.
-FieldScheme: TypeAlias = Callable[[Motion, Array, list[Array] | None], Array]
+FieldScheme: TypeAlias = Callable[[FieldStep, Array, list[Array] | None], Array]
