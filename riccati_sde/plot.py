@@ -12,7 +12,7 @@ __all__ = ["convergence", "paths", "work_precision"]
 
 _BANDS = ((0.05, 0.95), (0.25, 0.75))
 _MARKERS = "osD^v<>Ph*"
-_MARKED_POLES = 500
+_MARKED_POLES = 500  # More marks would hide the bands.
 
 
 def paths(

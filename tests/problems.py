@@ -23,7 +23,9 @@ PRICE = rs.LinearSDE(0.03, [0.2], calculus="ito")
 TANGENT = rs.RiccatiSDE(Field(A=np.eye(2), D=np.eye(2)))
 
 SCHEMES = [(name, order) for name, m in METHODS.items() for order in m.orders["general"]]
-SERIES_SCHEMES = [(name, order) for name, order in SCHEMES if METHODS[name].terms]
+SERIES_SCHEMES = [
+    (name, order) for name, order in SCHEMES if METHODS[name].terms and not METHODS[name].textbook
+]
 
 
 def quietly(function, *args, **options):

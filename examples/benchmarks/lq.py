@@ -23,6 +23,7 @@ def run() -> list[Row]:
         *discrete_rows(),
         *output_rows(),
         *factor_rows(),
+        *modulated_rows(),
     ]
 
 
@@ -284,3 +285,32 @@ def factor_rows():
     seconds = best_time(lambda: rs.lq.finite_horizon(plant, np.eye(2), 1, (0, 2), factor=factor))
     case = "finite_horizon, 2 states, A driven by a correlated factor"
     return [within(case, seconds, 5)]
+
+
+def modulated_rows():
+    """simulate with a factor, against the same loop without one."""
+    noises = {"state_noise": [[[0.2, 0.1], [-0.3, 0.4]]], "control_noise": [[0.1, 0.3]]}
+    options = {"steps": 256, "paths": 10_000, "seed": 1, "save": "end", "Q": np.eye(2), "R": 1}
+
+    def simulate(A, factor=None):
+        plant = rs.lq.Plant(A, [0, 1], **noises)
+        return lambda: rs.lq.simulate(plant, [1, 1], [1, 0], (0, 2), factor=factor, **options)
+
+    def varying(t, y):
+        return [[0, 1], [y - 1, -0.3]]
+
+    factors = {
+        "Regimes": rs.lq.Regimes([[-1, 1], [2, -2]]),
+        "a Factor": rs.lq.Factor(lambda t, y: -y, [0.5, 0.5], 0),
+    }
+    runs = [simulate(varying(0, 0)), *(simulate(varying, factor) for factor in factors.values())]
+    plain, *times = best_times(runs, 3)
+    return [
+        Row(
+            f"simulate with {name}, 10,000 paths of 256 steps",
+            f"{seconds:.3f} s: {seconds / plain:.1f} times the plain run",
+            "under 5 times",
+            bool(seconds < 5 * plain),
+        )
+        for name, seconds in zip(factors, times, strict=True)
+    ]

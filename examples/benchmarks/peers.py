@@ -99,33 +99,42 @@ class _TorchEquation:
 class _TorchNoise(torchsde.BaseBrownian):
     """Given increments, or fresh ones. Both are much faster than torchsde's BrownianInterval."""
 
-    dtype, device, levy_area_approximation, shape = torch.float64, "cpu", "none", None
+    dtype, device, levy_area_approximation, shape = torch.float64, "cpu", "space-time", None
 
-    def __init__(self, shape, W=None):
-        self.shape, self._W = shape, W
+    def __init__(self, shape, W=None, H=None):
+        self.shape, self._W, self._H = shape, W, H
 
     def __call__(self, ta, tb=None, return_U=False, return_A=False):
-        if self._W is None:
-            return torch.randn(self.shape, dtype=self.dtype) * (tb - ta) ** 0.5
-        return self._W[:, round(float(ta) * self._W.shape[1])]
+        h = float(tb - ta)
+
+        def noise(given, variance):
+            if given is None:
+                return torch.randn(self.shape, dtype=self.dtype) * variance**0.5
+            return given[:, min(round(float(ta) * given.shape[1]), given.shape[1] - 1)]
+
+        W = noise(self._W, h)
+        return (W, h * (W / 2 + noise(self._H, h / 12))) if return_U else W
 
     def __repr__(self):
         return "noise"
 
 
 class Torchsde:
-    """For linear problems."""
+    """`equation` makes torchsde's form of a problem; by default that of a linear one."""
 
-    name, order = "torchsde heun", 0.5
+    def __init__(self, solver="heun", order=0.5, equation=_TorchEquation):
+        self.name, self.order = f"torchsde {solver}", order
+        self._solver, self._equation = solver, equation
 
     def _solve(self, problem, noise, steps):
         start = torch.tensor(problem.initial.T).repeat(noise.shape[0], 1)
-        times, equation = torch.tensor([0.0, 1.0], dtype=noise.dtype), _TorchEquation(problem)
+        times, equation = torch.tensor([0.0, 1.0], dtype=noise.dtype), self._equation(problem)
         with torch.inference_mode():
-            return torchsde.sdeint(equation, start, times, noise, "heun", dt=1 / steps)[-1].numpy()
+            ends = torchsde.sdeint(equation, start, times, noise, self._solver, dt=1 / steps)
+        return ends[-1].numpy()
 
     def end(self, problem, W, H, A):
-        noise = _TorchNoise((len(W), problem.noises), torch.tensor(W))
+        noise = _TorchNoise((len(W), problem.noises), torch.tensor(W), torch.tensor(H))
         return self._solve(problem, noise, W.shape[1])[..., None]
 
     def seconds(self, problem, steps, paths):

@@ -21,7 +21,7 @@ class Ours:
     def __init__(self, method="auto", order=1.5, areas="sampled"):
         self.name = "riccati_sde" + f" {method}" * (method != "auto")
         self.name += f", {areas} areas" * (areas != "sampled")
-        self.order, self.scheme, self.areas = order, {"method": method, "order": order}, areas
+        self.order, self.scheme, self.areas = order or 1, {"method": method, "order": order}, areas
 
     def seconds(self, case, steps, paths):
         noise = rs.Brownian(case.noises, (0, 1), steps, paths=paths, seed=1, areas=self.areas)
@@ -58,6 +58,10 @@ def relative_l2_error(errors, sizes):
     return np.linalg.norm(errors) / np.linalg.norm(sizes)
 
 
+def _norms(values):
+    return np.linalg.norm(values.reshape(len(values), -1), axis=1)
+
+
 class Track:
     """Some paths, the reference solution on them, and a measure of error."""
 
@@ -76,19 +80,23 @@ class Track:
         else:
             end = runner.end(self.case, *self._integrals(steps))
         with np.errstate(over="ignore"):  # Direct schemes overflow at poles.
-            errors = np.linalg.norm(end - self._reference, axis=(1, 2))
-        return self._measure(errors, np.linalg.norm(self._reference, axis=(1, 2)))
+            errors = _norms(end.reshape(self._reference.shape) - self._reference)
+        return self._measure(errors, _norms(self._reference))
 
     def race(self, runner, target, paths, most=512):
-        """Double the steps until the error is near the target, and finish along the order.
+        """Double the steps until the target is passed, and interpolate between the last two.
 
-        Beyond `most` steps, the error and the time are both extrapolated.
+        Beyond `most` steps, the error is extrapolated along the order, and so is the time.
         """
-        steps = 8
-        while (error := self.error(runner, steps)) > 1.7 * target and steps < most:
+        steps, errors = 1, [np.inf]
+        while not errors[-1] <= target and steps < most:
             steps *= 2
-        steps = math.ceil(steps * (error / target) ** (1 / runner.order))
-        timed = steps if steps < 2 * most else most
+            errors.append(self.error(runner, steps))
+        is_bracketed = errors[-1] <= target and errors[-2] < 16 * errors[-1]
+        order = math.log2(errors[-2] / errors[-1]) if is_bracketed else runner.order
+        order = order if is_bracketed or errors[-1] > target else 4
+        steps = math.ceil(steps * (errors[-1] / target) ** (1 / order))
+        timed = min(steps, most)
         seconds = runner.seconds(self.case, timed, paths) * steps / timed
         return Finish(seconds, runner.name, steps, timed < steps)
 

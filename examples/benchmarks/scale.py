@@ -71,7 +71,7 @@ def example_rows():
         "many_paths": "Mean and variance of 10^7 paths, with Dask",
     }
     for name, case in examples.items():
-        seconds, megabytes = in_new_process((FOLDER.parent / f"{name}.py").read_text())
+        seconds, megabytes = in_new_process((FOLDER.parent / "solving" / f"{name}.py").read_text())
         yield Row(case, f"{seconds:.1f} s, {megabytes:.0f} MB", "under 1 GB", megabytes < 1000)
 
 

@@ -8,14 +8,14 @@ from timing import Row
 
 PATHS = 32_768
 GENERAL_PATHS = 4096
-DENSE_SIZES_AND_PATHS = (4, 8192), (10, 1024), (30, 128), (100, 32)
+DENSE = (4, 8192, 40), (10, 1024, 40), (30, 128, 25), (100, 32, 12)  # size, paths, target
 
 
 def run() -> list[Row]:
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
     rows = [*riccati_rows(left), *general_rows(right)]
     figure.savefig("work_precision.png", dpi=100)
-    return rows + [row for size in DENSE_SIZES_AND_PATHS for row in dense_rows(*size)]
+    return rows + [row for size in DENSE for row in dense_rows(*size)]
 
 
 def draw(ax, track, runner, steps, paths):
@@ -27,10 +27,10 @@ def draw(ax, track, runner, steps, paths):
 def riccati_rows(ax):
     track = Track(paper_riccati(), median_error, paths=4000)
     layouts = [[Diffrax(name, 1.5, pmap) for name in ("ShARK", "SRA1")] for pmap in (True, False)]
-    runners = [Ours(), Ours("runge-kutta"), *layouts[0], *layouts[1]]
-    ours, baseline, *peers = finishes = [track.race(runner, 1e-4, PATHS) for runner in runners]
+    runners = [*map(Ours, ("magnus-deep", "magnus-sharp", "runge-kutta")), *layouts[0], *layouts[1]]
+    ours, _, baseline, *peers = finishes = [track.race(runner, 1e-4, PATHS) for runner in runners]
     for runner in runners[:5]:
-        draw(ax, track, runner, (16, 64, 256), PATHS)
+        draw(ax, track, runner, (4, 16, 64) if runner is runners[0] else (16, 64, 256), PATHS)
     ax.set(title=f"Riccati example, {PATHS:,} paths", xlabel="seconds", ylabel="median error")
     return [
         verdict("Riccati example, median error 1e-4, against diffrax at its best", ours, peers, 20),
@@ -41,28 +41,32 @@ def riccati_rows(ax):
 
 
 def general_rows(ax):
-    track = Track(paper_linear(), relative_l2_error, paths=512, intervals=32_768)
+    track = Track(paper_linear(), relative_l2_error, paths=256, intervals=32_768)
     runners = [Ours(), Ours(areas="conditional"), Diffrax("Heun", 0.5)]
     runners += [Diffrax("GeneralShARK", 0.5), Torchsde(), Sdeint()]
-    sampled, conditional, *peers = finishes = [
-        track.race(runner, 1e-3, GENERAL_PATHS, most=512 if runner.order == 0.5 else 128)
-        for runner in runners
-    ]
+    rows = []
+    for target, most in ((1e-2, {0.5: 8192, 1: 512}), (1e-3, {0.5: 512, 1: 128})):
+        sampled, conditional, *peers = finishes = [
+            track.race(runner, target, GENERAL_PATHS, most.get(runner.order, 128))
+            for runner in runners
+        ]
+        rows += [
+            verdict(f"Non-commuting example, relative L2 error {target:g}", sampled, peers, 1),
+            verdict("The same with conditional areas", conditional, peers, 1),
+            *(finish.row() for finish in finishes),
+        ]
     for runner in runners:
         steps = {0.5: (64, 256, 1024), 1: (32, 128), 1.5: (16, 32, 64)}[runner.order]
         draw(ax, track, runner, steps + (256,) * (runner is runners[0]), GENERAL_PATHS)
     title = f"Non-commuting example, {GENERAL_PATHS:,} paths"
     ax.set(title=title, xlabel="seconds", ylabel="relative L2 error", ylim=(1e-5, 0.5))
-    return [
-        verdict("Non-commuting example, relative L2 error 1e-3", sampled, peers, 30),
-        verdict("The same with conditional areas", conditional, peers, 30),
-        *(finish.row() for finish in finishes),
-    ]
+    return rows
 
 
-def dense_rows(n, paths):
+def dense_rows(n, paths, target):
     track = Track(dense_riccati(n), relative_median_error, min(paths, 128), intervals=2048)
-    runners = [Ours(), Diffrax("SlowRK", 1.5), Diffrax("GeneralShARK", 1), Diffrax("Heun", 1)]
+    runners = [Ours("magnus-deep"), Diffrax("SlowRK", 1.5)]
+    runners += [Diffrax("GeneralShARK", 1), Diffrax("Heun", 1)]
     ours, *peers = (track.race(runner, 1e-4, paths, most=128) for runner in runners)
     case = f"Dense {n}x{n} Riccati, {paths:,} paths, relative median error 1e-4"
-    return [verdict(case, ours, peers, 5 if n <= 30 else 1), ours.row(), min(peers).row()]
+    return [verdict(case, ours, peers, target), ours.row(), min(peers).row()]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _LOCAL_SHARE = 0.2  # of tol, for one step
 _RISING = 1e-3  # of its natural unit; an entry that has not yet grown to this is held against it
-_PASSES = 4
+_PASSES = 4  # each with a tighter local tolerance; the second nearly always does
 
 
 @dataclass

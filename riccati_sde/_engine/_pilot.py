@@ -15,11 +15,11 @@ from ._options import RunOptions
 from .steppers import TooStiff
 
 _PATHS = 16, 512  # Between these, the paths share a fixed number of entries.
-_ENTRIES = 1 << 14
+_ENTRIES = 1 << 14  # of all paths together, so that a large state has few
 _FINEST_STEPS = 1 << 14  # Beyond this cost, the error is extrapolated.
 _CONDITIONAL_SUB_STEPS = 1 << 18  # the same cost, where areas take many sub-steps
 _LEAST_FINE_STEPS = 64, 256  # Two coarse grids could both miss a feature; an observer's too.
-_CHECKED_TIMES = 16
+_CHECKED_TIMES = 16  # Errors change slowly from one saved time to the next.
 _HOPELESS = 16  # times too long; the brackets then put countless false poles into a step
 _RESOLVING_STEPS = 1 << 18  # for one entry; so many take the pilot about a second
 _LEAST_GROWTH = 8  # from the first grid to the last, so that a rate can be fitted

@@ -91,7 +91,7 @@ class Problem(Model):
             return ExactStepper(self.system, grid, self.is_complex, self._forced(grid))
         if method.textbook and self.scheme.noise in ("none", "additive"):
             order = 0.5  # The terms of order 1 are zero.
-        if method.terms is None or (method.textbook and not self.system.is_sparse):
+        if method.terms is None or (method.textbook and self.is_riccati):
             return DirectStepper(self.system, grid, order, self.is_complex, method.textbook)
         return SeriesStepper(self.system, grid, method, order, self.is_complex)
 

@@ -23,15 +23,12 @@ _DOUBLE_ROUNDING = 1e-13  # In natural units, a smaller entry is what rounding l
 _HALVINGS = 48  # from the scan's spacing down to rounding
 _SUSPECT_SLOPE, _SUSPECT_CHANGE = 1.5, 0.1  # against a neighbour, and against the whole range
 _NARROWEST = 512  # roundings of the time
-_FINEST = (
-    2.0**-228,
-    2.0**-900,
-)  # of the span: that the Brownian tree resolves, and that float64 does
+_FINEST = 2.0**-228, 2.0**-900  # of the span: what the Brownian tree resolves, and float64
 _UNNOTICED = 0.1  # of tol; a panel with a smaller error is not split
 _STEADY = 0.02  # of its size; a smaller ripple on a coefficient is held against this
 _MOST_WEIGHT = 100  # An entry of size above 1 acts in absolute terms, unless it is a fast decay.
 
-_DEGREE = 15
+_DEGREE = 15  # One panel then follows about two periods.
 _NODES, _WEIGHTS = legendre.leggauss(_DEGREE + 1)
 _FIT = np.linalg.inv(legendre.legvander(_NODES, _DEGREE))
 # A kink between an edge and the first node would go unseen, so the rims are looked at too.

@@ -17,9 +17,9 @@ NOISE_TYPES = ("none", "additive", "commuting", "general")
 class Method:
     """`terms` declares a series scheme on the lift; without it the equation is stepped directly.
 
-    A function of time is evaluated at so many `samples` in a step, which sees the noise on so many
+    A function of time is evaluated at so many `samples` in a step (one is its start), which sees the noise on so many
     `leaves`. `on_fields` is the step for an `SDE`. A `textbook` scheme has one form, whose order
-    the noise decides, and steps the equation itself unless that is sparse.
+    the noise decides, and never steps the lift of a Riccati equation.
     """
 
     orders: Mapping[str, tuple[float, ...]]
@@ -55,10 +55,11 @@ METHODS = {
     "euler-maruyama": Method(
         {**_orders(0.5), "none": (1.0,), "additive": (1.0,)},
         neumann,
+        samples=1,
         on_fields=fields.euler_maruyama,
         textbook=True,
     ),
-    "milstein": Method(_orders(1.0), neumann, on_fields=fields.milstein, textbook=True),
+    "milstein": Method(_orders(1.0), neumann, samples=1, on_fields=fields.milstein, textbook=True),
     # Its law is exact. Against one Wiener path, it knows W and H of each step, which is order 2.
     "exact": Method({**_orders(), "none": (2.0,), "additive": (2.0,)}, draws_exactly=True),
     "radau": Method(_orders(without_noise=(23.0,)), adapts=True),

@@ -84,6 +84,10 @@ def sample_step(system: System, grid: NoiseGrid, first: int, last: int, samples:
     if not system.varies:
         drift, *diffusions = system.stratonovich(np.empty(0))
         return Step(h, drift, _not_zero(diffusions), system.structure.pairs, None, {}, unseen)
+    if samples == 1:
+        drift, *diffusions = system.stratonovich(grid.times(np.arange(first, last)))
+        pairs = non_commuting_pairs(diffusions)
+        return Step(h, drift, _not_zero(diffusions), pairs, None, {}, unseen)
     times = gauss_times(grid, first, last, samples)
     return step_from_samples([system.stratonovich(row) for row in times], h, unseen)
 

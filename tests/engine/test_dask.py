@@ -143,8 +143,8 @@ def test_blas_has_one_thread_during_a_run_and_its_own_count_afterwards(monkeypat
 
     seen, before = set(), blas_threads()
     monkeypatch.setattr(Workers, "report", lambda self, amount: seen.update(blas_threads()))
-    equation = rs.LinearSDE(np.ones((24, 24)) / 24)
-    rs.solve(equation, np.eye(24), (0, 1), steps=4, paths=64)
+    equation = rs.LinearSDE(np.ones((32, 32)) / 32)
+    rs.solve(equation, np.eye(32), (0, 1), steps=4, paths=64)
     assert seen <= {1}
-    rs.solve(equation, np.eye(24), (0, 1), steps=4, paths=256, chunks=16).compute()
+    rs.solve(equation, np.eye(32), (0, 1), steps=4, paths=256, chunks=16).compute()
     assert blas_threads() == before

@@ -85,7 +85,7 @@ def measured_order(case, method, order, steps):
 def test_linear_equations(name, method, order):
     case = linear_case(name)
     # With commuting noise, the terms that order 1 adds to Magnus 1/2 only shrink its constant.
-    gains = method == "magnus" and rs.analyze(case[0]).noise != "general"
+    gains = method in ("magnus", "lie") and rs.analyze(case[0]).noise != "general"
     expected = max(order, 1) if gains else order
     measured = measured_order(case, method, order, STEPS[expected])
     assert measured == pytest.approx(expected, abs=TOLERANCE)

@@ -28,7 +28,7 @@ from ..steppers import Stepper
 from ._stepper import FieldStepper
 
 _SIGNALS = 4  # mixtures of a field's entries, in which its changes with time are looked for
-_WATCHED_STATES = 8
+_WATCHED_STATES = 8  # A change may show at some states alone.
 _LAST_STRETCH = 1e-3, 1 / 43, 1 / 16  # shares of the elapsed time, on no common period
 
 

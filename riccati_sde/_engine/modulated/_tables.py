@@ -9,13 +9,13 @@ from numpy.polynomial import chebyshev
 from ..._base import Array
 
 FIRST_CELLS = 64
-_MOST_CELLS = 4096
+_MOST_CELLS = 4096  # A rougher coefficient gives a warning.
 _TOLERANCE = 1e-6  # of an entry; single precision in a user's function stays below it
 _THIRD_DEGREE = 2e-3  # An odd jump in mid-cell has no fourth term, so the third must be small too.
 _SMALL = 1e-3  # of its size at likely values; an entry that passes zero is held against this
 _ROUNDING = 1e-6  # of the largest entry of its matrix; any entry is held against this at least
 _NARROWEST = 2.0**-40  # of the range; a path is hardly ever so close to a jump
-_BINS = 512
+_BINS = 512  # even ones, from which the search for a cell starts
 
 _NODES = (1 - np.cos(np.pi * np.arange(5) / 4)) / 2
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, 4))

@@ -30,7 +30,7 @@ from ._stepper import (
     segment_length,
 )
 
-_LARGEST_SPARSE = 2000
+_LARGEST_SPARSE = 2000  # Made dense, each matrix then takes 32 MB.
 
 
 class DirectStepper(Stepper):

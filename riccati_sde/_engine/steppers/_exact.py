@@ -25,7 +25,7 @@ from ._stepper import (
 )
 
 _SHORT_STEP = 0.25  # in the drift's norm; on it, the series and the quadrature below are exact
-_DEGREE = 13
+_DEGREE = 13  # of the series on the short step, which then reaches rounding
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PLAIN_DOUBLINGS = 8  # Before these, E - I is doubled, which keeps the digits of the slow modes.
 _ROUNDING = 1e-14  # of a variance; a smaller remainder is what the subtraction left of zero

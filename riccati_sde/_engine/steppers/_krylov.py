@@ -11,10 +11,10 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ..._base import Array
 
-_GAMMA = 0.1
-_TOLERANCE = 1e-12
-_MAX_VECTORS = 60
-_MAX_PIECES = 1 << 16
+_GAMMA = 0.1  # the shift; the iterations hardly depend on it
+_TOLERANCE = 1e-12  # of the state, and near what the sparse solves keep
+_MAX_VECTORS = 60  # Beyond them, two half steps are cheaper.
+_MAX_PIECES = 1 << 16  # A step that needs more has failed.
 
 
 def exponential_action(M: sparse.sparray, columns: Array, stop: Array) -> Array:

@@ -17,8 +17,8 @@ from ...noise import NoiseGrid
 ON_BOUNDARY = 1e-7  # A pole on a boundary belongs to the sub-step that ends there.
 REAL_ROOT = 1e-6  # A double root without two eigenvectors splits by the square root of rounding.
 _SHIFT = -0.3718281828  # Any number that is unlikely to be a root.
-_DEGREE = 18
-_PENDING_ENTRIES = 1 << 19
+_DEGREE = 18  # reaches rounding on a piece of norm 1
+_PENDING_ENTRIES = 1 << 19  # 4 MB of suspects are examined at once.
 
 
 class PoleLog:

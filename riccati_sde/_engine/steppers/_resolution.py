@@ -11,7 +11,7 @@ from ...schemes import Step
 _EXPLICIT_LIMIT = 2.0  # Euler's step is stable up to this rate times h.
 # For dy = -k y dt + dW, the stationary variance is 2% too large at k h = 2, and 12% at 4.
 _NOISE_LIMIT = 2.0
-_FORCING_LIMIT = 4.0  # The response to a smooth forcing is then off by about as much.
+_FORCING_LIMIT = 4.0  # A forced response, or noise that multiplies, is then off by about as much.
 _EXAMINED_STEPS = 16, 256  # whose eigenvalues are computed, and whose means are
 _SCANNED_TIMES = 32, 1024, 1 << 14  # The scan should cost no more than the run.
 _EXAMINED_PAIRS = 1000  # of more, a sample is taken
@@ -34,7 +34,9 @@ def stability_doubt(rate_times_step: float) -> Remark | None:
     return _advice("an explicit scheme may be unstable on them", excess) if excess > 1 else None
 
 
-def magnus_doubt(step: Step, order: float, scale: Array) -> Remark | None:
+def magnus_doubt(
+    step: Step, order: float, scale: Array, *, has_offsets: bool = True
+) -> Remark | None:
     """Check that the brackets of a Magnus step are corrections, not its main part."""
 
     def norm(a: Matrix | None) -> float:
@@ -43,10 +45,8 @@ def magnus_doubt(step: Step, order: float, scale: Array) -> Remark | None:
         balanced = a * scale / scale[:, None]
         return max(_row_sum_norm(balanced), _row_sum_norm(_transposed(balanced)))
 
-    h = float(np.max(step.h))
-    rates = [
-        norm(step.drift_brackets[i]) / norm(a) / _NOISE_LIMIT for i, a in step.diffusions.items()
-    ]
+    h, limit = float(np.max(step.h)), _NOISE_LIMIT if has_offsets else _FORCING_LIMIT
+    rates = [norm(step.drift_brackets[i]) / norm(a) / limit for i, a in step.diffusions.items()]
     pairs = sorted(step.pairs)[:: 1 + len(step.pairs) // _EXAMINED_PAIRS]
     rates += [norm(bracket(*map(step.diffusions.get, pair))) / _FORCING_LIMIT for pair in pairs]
     with_rate = norm(bracket(step.drift_rate, step.drift)) if order >= 1 else 0.0

@@ -35,14 +35,14 @@ from ._stepper import (
     segment_length,
 )
 
-_KRYLOV_FROM_NORM = 50.0
-_BLAS_FROM_SIZE = 26
-_BLAS_FROM_COLUMNS = 4
+_KRYLOV_FROM_NORM = 50.0  # A polynomial then takes more products than a factorisation is worth.
+_BLAS_FROM_SIZE = 26  # A block's matrices then outgrow the first cache, and go path by path,
+_BLAS_FROM_COLUMNS = 4  # if they have enough columns for a matrix product to pay.
 _FORM_EXPONENTIAL_FROM_NORM = 8.0  # Below it, a few pieces cost less than compiling the other way.
-_FORM_EXPONENTIAL_UP_TO = 512
-_LARGEST_RICCATI_NORM = 1e9
-_LEAST_DEGREE = 4
-_MOST_LINEAR_PIECES = 1e4
+_FORM_EXPONENTIAL_UP_TO = 512  # in size; three such matrices for a block take 100 MB
+_LARGEST_RICCATI_NORM = 1e9  # So many pieces take a minute for one block.
+_LEAST_DEGREE = 4  # of the polynomial; it reaches an entry through so many others
+_MOST_LINEAR_PIECES = 1e4  # in the estimate of time; a stiffer step is squared instead
 _DEGREES = np.arange(MAX_DEGREE + 1)
 _LOG_FACTORIALS = special.gammaln(_DEGREES + 2)
 
@@ -135,7 +135,8 @@ class _SeriesPlan(Plan):
                 "costs a sub-step. Shorten t_span, or check the units of the coefficients."
             )
         if method.exponentiates:
-            self.doubt = magnus_doubt(step, stepper.order, system.units[: system.size])
+            units, has_offsets = system.units[: system.size], system.size > system.shape[0]
+            self.doubt = magnus_doubt(step, stepper.order, units, has_offsets=has_offsets)
         else:
             self.doubt = explicit_doubt(step.h, step.drift, list(step.diffusions.values()))
 

@@ -14,7 +14,7 @@ from ._poles import PoleLog
 # Rough speed of one core, in multiply-adds on whole blocks. It only sizes the pieces of work.
 BLOCK_OPERATIONS_PER_SECOND = 1e9
 TABLE_ENTRIES = 1 << 21
-_LONGEST_SEGMENT = 4096
+_LONGEST_SEGMENT = 4096  # steps; their coefficients take a moment, so Ctrl-C is seen
 
 
 @dataclass

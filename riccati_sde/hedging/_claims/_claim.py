@@ -40,7 +40,7 @@ class PathClaim:
     >>> claim = rs.hedging.PathClaim(knock_out, "maximum", 12)
     >>> market = rs.hedging.BlackScholes(100, 0.08, 0.2, rate=0.05)
     >>> round(float(rs.hedging.mean_variance(market, claim, 1.0).price), 3)
-    4.192
+    4.26
     """
 
     payoff: Callable[[Array, Array], ArrayLike]

@@ -13,11 +13,11 @@ Payoff: TypeAlias = Callable[[Array], ArrayLike]
 # A checked payoff: it takes outcomes (points, entries), and returns finite floats (points,).
 Pay: TypeAlias = Callable[[Array], Array]
 
-_MAX_UNDERLYINGS = 3
-_ROUGH_CELLS = 128
+_MAX_UNDERLYINGS = 3  # Each is an axis of the grid.
+_ROUGH_CELLS = 128  # more than any usual payoff has kinks
 _BATCH = 2**16  # prices at a time, which stay in the cache
-_PARTS = 256
-_PROBES = 2**15
+_PARTS = 256  # of a rough cell, twice over, which places a jump to 2e-5 of it
+_PROBES = 2**15  # They find an asset that matters in one outcome of thousands.
 # The largest log return at which a payment is looked for.
 _FARTHEST = 12.0
 _WIDE = 4.0  # deviations over which a payoff is tried for soundness

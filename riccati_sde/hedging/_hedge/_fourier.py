@@ -22,11 +22,11 @@ from ._mean_square import Modes, mean_product
 from ._refine import Run
 from ._table import GridTable, times_left
 
-_RUNS = 6
-_SAMPLES = 2**16
-_MAX_MODES = 2**15
-_MODE_BLOCK = 128
-_MAX_LOG_RETURN = 100.0
+_RUNS = 6  # The last has 32 times the modes of the first.
+_SAMPLES = 2**16  # of the payoff; their spacing is the narrowest spike that is seen
+_MAX_MODES = 2**15  # The error integral then takes seconds.
+_MODE_BLOCK = 128  # modes in one product
+_MAX_LOG_RETURN = 100.0  # The square of such a price is still within float64.
 _TABLE_PRICES, _TABLE_VARIANCES, _TABLE_RATIO, _TABLE_MODES = 513, 40, 1.25, 8192
 # Chernoff's bound is loose: the chance of leaving the table is well below exp(-this).
 _TABLE_TAIL, _SERIES_TAIL = 15.0, 17.0

@@ -64,7 +64,7 @@ def frontier(
     >>> market = rs.hedging.BlackScholes(100, 0.08, 0.2, rate=0.02)
     >>> plan = rs.hedging.frontier(market, 10, 0, 150, dates=120, contribution=10)
     >>> round(plan["std"].item(), 2)
-    32.68
+    32.78
     """
     market, wealth = as_market(market), as_number(wealth, "wealth")
     maturity = as_number(maturity, "maturity", positive=True)

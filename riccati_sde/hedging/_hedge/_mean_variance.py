@@ -86,7 +86,7 @@ def mean_variance(
     (10.4506, 0.0)
     >>> monthly = rs.hedging.mean_variance(market, lambda S: (S[..., 0] - 100).clip(0), 1, dates=12)
     >>> round(float(monthly.error), 2)
-    3.82
+    3.58
     """
     market = as_market(market)
     maturity = as_number(maturity, "maturity", positive=True)

@@ -17,7 +17,7 @@ GAIN = 1.3  # in resolution, from level to level
 # and at least to the deviation at maturity; the payoff's samples to the latter.
 _NODES = {1: (7.5, 8.0, 400.0), 2: (1.6, 4.0, 36.0), 3: (1.0, 2.5, 6.0)}
 _SMALL_STACK, _TALL_SHARE = 8, 1 / 3  # A taller stack affords this share of the nodes.
-_STACK_ROUGH_CELLS = 32
+_STACK_ROUGH_CELLS = 32  # in each row of a stack; a row has few kinks
 _TAILS = {1: 9.0, 2: 7.0, 3: 6.0}  # minus the log of the chance of leaving the table
 _MARGIN = 0.6  # of that: the same for feeling the lattice's end from the table's
 _HEAVY_DAMPING = 0.3  # shortens a heavy left tail, and its square needs no mean of S
@@ -27,8 +27,8 @@ _LAST_MOMENT = 1 / 1024  # of the claim's life: what is resolved before maturity
 # third run, which is the first with an estimate of its error, and for a further one.
 _MOST_WORK, _FURTHER_WORK = 2e9, 4e8
 _MOST_VALUES, _COPIES = 8e6, 10  # at one time; the copies of them that a period holds
-_LEAST_RESOLUTION, _MOST_BLURRED = 0.4, 1 / 32
-_SAMPLED_PATHS = 2048
+_LEAST_RESOLUTION, _MOST_BLURRED = 0.4, 1 / 32  # Beyond these, a refusal is of more use.
+_SAMPLED_PATHS = 2048  # They give the scale to a few percent.
 
 
 class Plan:

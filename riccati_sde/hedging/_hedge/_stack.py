@@ -14,7 +14,7 @@ from ...kernels.hedging import OVERHANG, STENCIL, add_piece
 from .._claims import Claim
 
 _SCANNED, _PRICE_STRIDE = 3072, 6  # values of the statistic; a break at a = S moves between rows
-_MOST_BREAKS = 16
+_MOST_BREAKS = 16  # Each adds a segment to the stack.
 _CORE = 1.5  # deviations, beyond which the nodes thin out
 # At resolution 1: nodes to a deviation of a mean, and to the step of the price between the fixings
 # of an extreme; and nodes to each e-fold of the distance from a break of a mean.

@@ -13,7 +13,7 @@ from ...lq import Factor, Plant, finite_horizon
 from ._protocol import Market
 from ._transition import Investment
 
-_TIMES = 129
+_TIMES = 129  # at which L is kept; a spline through them is below tol
 _UNKNOWN = 0.1  # an error of log L at which L is refused, and its square as a share of log L
 _MAX_INTEREST = 50.0  # over the horizon; more is a slip in units
 # L is exp(-(squared Sharpe ratio) T); beyond this the market is an arbitrage in all but name.

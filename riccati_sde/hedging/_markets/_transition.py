@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base import Array
 
-_FINEST_LEVEL = 5
+_FINEST_LEVEL = 5  # Rounding in the differences rules beyond it.
 _FRONTIER_TOL = 1e-6  # of log L, relative to itself
 _ROUNDING = 1e-13  # of log L, in each period
 _STEPS = 16  # to the horizon, at the first level

@@ -16,7 +16,7 @@ from ._observations import Series, as_series, one_factor
 from ._paths import subdivided
 from ._strategy import Strategy, doubt_of_states
 
-_MAX_PATHS = 10**7
+_MAX_PATHS = 10**7  # Their accounts take about 1 GB.
 _SAME_SPOT = 1e-4  # in the log price; a quote that was rounded to cents is nearer
 _BYTES_A_STEP = 64  # for its time, and the marks of what happens then
 

@@ -10,7 +10,7 @@ from ..._base import Array
 from .._compile import inlined, kernel
 
 STENCIL = 6
-_TIME_STENCIL = 4
+_TIME_STENCIL = 4  # cubics, since the value is smooth in time
 
 
 def nearest_rows(times: Array, time: float) -> tuple[slice, Array]:

@@ -32,7 +32,7 @@ from .._riccati import (
 from ._coupled import anderson_weights, side
 from ._estimator import require_detectable, solve_filter
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # A design that converges takes a few dozen.
 _CONVERGED, _ROUNDED, _USELESS = 1e-11, 1e-7, 1e-3  # relative changes of the gains in a step
 _PATIENCE = 6  # steps without progress, after which a small change is rounding
 _SHORTEST = 2.0**-12  # of a step that is damped

@@ -43,10 +43,10 @@ from ._estimator import Observed
 # K or L' over an array of times.
 Gains: TypeAlias = Callable[[Array], Array]
 
-_MOST_SWEEPS = 100
+_MOST_SWEEPS = 100  # A design that converges takes a few dozen.
 _TOLERANCE = 1e-9  # of an integrator's step
 _CONVERGED = {True: 1e-11, False: 1e-7}  # the change in a sweep: of a recursion, and of an ODE
-_USELESS = 1e-3
+_USELESS = 1e-3  # Gains that still change by this share are no design.
 
 
 def solve_by_sweeps(

@@ -42,7 +42,7 @@ from ._loop import Loop
 
 _TOLERANCE = 1e-9  # inside a step; at its end the error is far smaller
 _CANCELLED = 1e-5  # Where terms cancel, a moment is measured by this share of them.
-_ENTRIES_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE = 1 << 20  # 8 MB
 # Rough times in seconds, which only choose the method: Python's share of one sample and of one
 # collocation step, and a multiply-add.
 _SAMPLE, _STEP, _OPERATION = 5e-5, 1e-3, 5e-11

@@ -23,10 +23,8 @@ from ._feedback import Law
 from ._loop import steady_loop
 from ._stability import rate_and_error
 
-_ACCURATE, _USELESS = (
-    1e-8,
-    1e-2,
-)  # Beyond these errors, a result comes with a warning, or not at all.
+# Beyond these errors, a result comes with a warning, or not at all.
+_ACCURATE, _USELESS = 1e-8, 1e-2
 
 
 def stationary(

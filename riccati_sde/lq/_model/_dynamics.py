@@ -45,6 +45,7 @@ class Dynamics:
     ) -> None:
         y = 0 if any_factor else starting_value(factor)
         self.dt, self.chain = float(plant.dt), chain_of(factor, plant.dt)
+        self.has_factor = factor is not None
         self.regimes = None if self.chain is None else np.arange(len(self.chain))
         self.regime_count = 1 if self.chain is None else len(self.chain)
         self._count = 0 if any_factor else None if self.chain is None else len(self.chain)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._base import Array, Coefficient, CoefficientLike
+from ..._base import Array, Coefficient, CoefficientLike, takes_factor
 from ._dynamics import Dynamics
 from ._terms import Terms
 
@@ -36,6 +36,10 @@ class Problem:
         self.Q = dynamics.read(Q, "Q", "state", "state_col", symmetric=True)
         self.R = dynamics.read(R, "R", "input", "input_col", symmetric=True)
         self.N = dynamics.read(N, "N", "state", "input")
+        if dynamics.has_factor and callable(terminal) and not takes_factor(terminal):
+            raise TypeError(
+                "With a factor, terminal must be an array or a function of two arguments (t, y)."
+            )
         self.G = dynamics.read(terminal, "terminal", "state", "state_col", symmetric=True)
         self.reference = dynamics.read(reference, "reference", "state")
         offsets = [dynamics.b, *dynamics.s, dynamics.disturbance, self.reference]
@@ -67,10 +71,6 @@ class Problem:
         return self._weight(lambda c: c.at(t, y), () if y is None else y.shape)
 
     def terminal(self, t: float, y: Array | None = None) -> Array:
-        if y is not None and self.G.function is not None and not self.G.uses_factor:
-            raise TypeError(
-                "With a factor, terminal must be an array or a function of two arguments (t, y)."
-            )
         weight = np.zeros((*(() if y is None else y.shape), self.size, self.size))
         weight[..., : self.dynamics.n, : self.dynamics.n] = self.G.at(t, y)
         return self._centred(weight, lambda c: c.at(t, y))

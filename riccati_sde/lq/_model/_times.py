@@ -10,7 +10,7 @@ from ..._base import Array, Span, as_array
 EVEN_TIMES = 101
 _MOST_TIMES = 4000  # Bisection stops beyond this, which bounds the size of a policy.
 _SHORTEST, _LEAST_ULPS = 1e-9, 1e3  # An interval stays well above rounding, in the span and in t.
-_SINGLE_ROUNDING, _MOST_SLACK = 2e-7, 1e-3
+_SINGLE_ROUNDING, _MOST_SLACK = 2e-7, 1e-3  # of a float32 time, and in samples
 _SMALL_COLUMN = 1e-6  # A column of the gain below this share of the largest may be rounding.
 
 

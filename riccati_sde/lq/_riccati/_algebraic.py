@@ -98,7 +98,8 @@ def _newton(
             # P itself is too coarse to show what the correction does to the gain.
             slope = moment_map(terms, correction)[..., terms.size :, :] @ closing(gain)
             gain, X = gain + solved(curvature, slope), operator.certificate
-            if change * np.abs(X).max() * np.abs(operator.loop.drift).max() < _SQUARES_TO_ROUNDING:
+            condition = np.abs(X).max() * np.abs(operator.loop.drift).max()
+            if change * condition < _SQUARES_TO_ROUNDING and np.abs(P).max() > least:
                 return P, gain
             # On the way to a solution that is only marginally stable, the margin keeps shrinking.
             is_steady = MomentOperator(terms.closed(gain)).miss(X) < _STEADY + 2 * operator.miss(X)

@@ -33,8 +33,8 @@ from ._backward import PASSING_ZERO, Solution, System, integrate, sample
 from ._map import convexity, hamiltonian, minimise, pack, unpack
 
 MOST_STATES = 8
-_INTERVALS = (48, 96, 192, 384, 768)
-_REPORTED_DEVIATIONS = 5.0
+_INTERVALS = (48, 96, 192, 384, 768)  # Each grid halves the last, for extrapolation.
+_REPORTED_DEVIATIONS = 5.0  # One path in a million goes further.
 _MARGIN, _WIDENING = 3.5, 0.75  # further deviations on the first grid, and on each finer one
 _STEP_SHARE, _LEAST_TOLERANCE = 0.05, 1e-11  # The steps in time add little to the grid's error.
 _SAME_BREAKDOWN = 1e-2  # Two grids agree on the time of a breakdown within this share.

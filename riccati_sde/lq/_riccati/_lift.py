@@ -18,7 +18,7 @@ from ._map import convexity, standard_form, without_scalar_noise
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
 _LARGEST_GROWTH = 100.0
-_MOST_REPEATS = 4096
+_MOST_REPEATS = 4096  # of one short flow in an interval; more are too slow
 _SHORT_PIECE = 1e-4  # A piece of the noise's cost may err as much as this share of the span.
 
 

@@ -20,7 +20,7 @@ RESCALE = (
     "so that the entries of A, B and the weights are nearer to one, or use a balanced realisation "
     "without the modes that hardly matter."
 )
-_MOST_STEPS = 80
+_MOST_STEPS = 80  # What is still open then is reported as undecided.
 # A definite weight keeps the gains finite. Its share fades in each step, but stays above rounding.
 _FADING, _FAINT, _FAINTEST = 0.1, 2e-7, 1e-13
 _STILL_FALLING = 0.03  # If that weight makes up this much of the cost, higher gains may do better.

@@ -28,7 +28,7 @@ _QUIET_UNKNOWNS = 55  # Without noise Schur's form is quicker above 10 states, i
 _RESTART, _CYCLES = 80, 3  # of GMRES; a loop that needs more is very near the edge
 _ACCURATE = 1e-11  # about the best that GMRES reaches
 _REFINEMENTS = 6  # Each gains as many digits as the first solve had.
-_POWERS = 5
+_POWERS = 5  # cheap tries at a certificate, before a full solve
 _PROOF = 1e-2  # the accuracy of a solve that only has to prove stability
 _BLOCK = 48  # Larger equations are halved, which turns LAPACK's loops into matrix products.
 

@@ -17,7 +17,7 @@ from ._margin import undecided, widest_margin
 from ._operator import MomentOperator
 from ._spectrum import growth, parts
 
-_MOST_STEPS = 100
+_MOST_STEPS = 100  # Each moves the discount a good share of the way.
 _FIRST_GAP = 1e-3  # of the fastest rate: the least by which a discount first exceeds the growth
 _SETTLED = 1e-7  # The discount has come this near to the best growth, relative to its excess.
 _UNREACHED = 1e-13  # of the plant's norm; a singular value below it is rounding

@@ -14,7 +14,7 @@ from .._model import Terms, fastest_rate, is_definite
 from ._collocation import OVERFLOW
 from ._map import hamiltonian, pack, solved, standard_form, unpack
 
-_ORDER = 24
+_ORDER = 24  # long steps, before cancellation in the series costs digits
 _REACH = 7.0  # radians of the fastest mode in one step, roughly
 # Collocation takes about this many steps and one more for so many radians, each as dear as so
 # many of these.

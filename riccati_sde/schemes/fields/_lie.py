@@ -13,7 +13,7 @@ from ._step import FieldStep
 _LONGEST_TURN = 0.25  # rate times inner step; the classical Runge-Kutta step is then off by 1e-5
 _UNSTABLE_TURN = 2.7  # where that step's stability ends
 _NEGLIGIBLE = 1e-6  # of the state; a smaller bend is a kink that was found, or rounding
-_MOST_HALVINGS = 10
+_MOST_HALVINGS = 10  # A rate of 2,500 a step is then still stable.
 _INSIDE = 1e-9  # of a step; a field that jumps at a node is read on the step's own side
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from lq.problems import Data, assert_mean, backward, discrete_data, kronecker, relative
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
-from scipy.optimize import minimize
+from scipy.optimize import minimize, root
 
 import riccati_sde as rs
 
@@ -130,6 +130,8 @@ def test_against_direct_minimisation(dt, seed):
     quiet = case.scaled(0).design()
     found = minimize(cost, flat(quiet.K, quiet.L), jac=lambda x: gradient(cost, x), tol=1e-10)
     assert design.cost < np.exp(found.fun) * (1 + 1e-10)
+    # BFGS stops where the cost is flat to rounding, which is short of where its slope is zero.
+    found.x = root(lambda x: gradient(cost, x), found.x, tol=1e-12).x
     assert np.abs(gradient(cost, flat(K, L))).max() < 1e-8
     if seed < 3:  # With the last, BFGS stalls higher, or finds other gains of the same cost.
         assert_allclose(np.exp(found.fun), design.cost, rtol=1e-10)
