@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -105,10 +106,7 @@ class Brownian:
 
     @property
     def _key(self) -> tuple[int, int]:
-        # Trees with other roots are other paths, so they should share no numbers.
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.steps >> self._depth,))
-        first, second = sequence.generate_state(2).tolist()
-        return first, second
+        return _key_of(self.seed, self.steps >> self._depth)
 
     def _provenance(self, is_own: bool) -> Attributes:
         attrs: Attributes = {"seed": str(self.seed), "areas": self.areas}
@@ -175,6 +173,10 @@ class BrownianGrid(GridOnTree):
     def sub_steps(self, request: Request) -> int:
         return int(self._group * 2.0 ** self._extra_depth(request))
 
+    def vectors_per_step(self, request: Request) -> int:
+        is_direct = self.sub_steps(request) == 1  # Any moments then need no stored leaves.
+        return request.width if is_direct else super().vectors_per_step(request)
+
     def _tree(self, request: Request, step: int) -> tuple[Tree, int]:
         """Return the tree whose leaves are the sub-steps, and the first leaf of a step."""
         source, extra, group = self._source, self._extra_depth(request), self.sub_steps(request)
@@ -207,6 +209,13 @@ class BrownianGrid(GridOnTree):
     def provenance(self) -> Attributes:
         source = self._source
         return source._provenance(is_own=(source.t_span, source.steps) == (self.span, self.steps))
+
+
+@lru_cache(16)  # Each tile asks for it.
+def _key_of(seed: int, roots: int) -> tuple[int, int]:
+    """Trees with other roots are other paths, so they share no numbers."""
+    first, second = np.random.SeedSequence(seed, spawn_key=(roots,)).generate_state(2).tolist()
+    return first, second
 
 
 def _twos(number: int) -> int:
