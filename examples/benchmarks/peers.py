@@ -7,7 +7,10 @@ measured, and `seconds(problem, steps, paths)`, which times it with its own fast
 import os
 
 CORES = os.cpu_count()
-os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={CORES}"
+
+os.environ["XLA_FLAGS"] = (
+    os.environ.get("XLA_FLAGS", "") + f" --xla_force_host_platform_device_count={CORES}"
+)
 
 import diffrax  # noqa: E402
 import equinox  # noqa: E402
@@ -74,12 +77,12 @@ class Diffrax:
         keys, batch = jax.random.split(jax.random.key(0), paths), jax.vmap(one_path)
         if not self._on_devices:
             solve = jax.jit(batch)
-            return best_time(lambda: solve(keys).block_until_ready())
+            return best_time(lambda: solve(keys).block_until_ready(), patience=2)
         # A device for each core, with all its paths at once or in batches that fit the cache.
         cached = min(paths // CORES, max(8, 4096 // problem.initial.size))
         layouts = jax.pmap(batch), jax.pmap(lambda k: jax.lax.map(one_path, k, batch_size=cached))
         keys = keys.reshape(CORES, -1)
-        return min(best_time(lambda f=f: f(keys).block_until_ready()) for f in layouts)
+        return min(best_time(lambda f=f: f(keys).block_until_ready(), patience=2) for f in layouts)
 
 
 class _TorchEquation:

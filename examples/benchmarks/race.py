@@ -1,4 +1,4 @@
-"""Time to a given accuracy. All errors are measured on the same finely observed paths."""
+"""Time to a given accuracy. All errors are measured on the same Wiener paths."""
 
 import math
 import warnings
@@ -25,7 +25,7 @@ class Ours:
 
     def seconds(self, case, steps, paths):
         noise = rs.Brownian(case.noises, (0, 1), steps, paths=paths, seed=1, areas=self.areas)
-        return best_time(lambda: end_state(case, noise=noise, **self.scheme), 9)
+        return best_time(lambda: end_state(case, noise=noise, **self.scheme), patience=2)
 
 
 class Finish(NamedTuple):
@@ -63,15 +63,20 @@ def _norms(values):
 
 
 class Track:
-    """Some paths, the reference solution on them, and a measure of error."""
+    """A seed's paths, the reference solution on them, and a measure of error.
+
+    Noises that do not commute are observed on a fine grid, so that all solvers share the areas.
+    """
 
     def __init__(self, case, measure, paths, intervals=8192):
-        self.case, self._measure = case, measure
-        self._dW = np.random.default_rng(0).normal(
-            0, intervals**-0.5, (paths, intervals, case.noises)
-        )
-        W = np.pad(self._dW.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-        self._noise = rs.ObservedPath(np.linspace(0, 1, intervals + 1), W)
+        self.case, self._measure, d = case, measure, case.noises
+        self._noise = rs.Brownian(d, (0, 1), intervals, paths=paths, seed=0)
+        # The states are W and its time integral, which Magnus takes exactly.
+        integrator = rs.LinearSDE(np.eye(2 * d, k=-d), diffusion_offsets=np.eye(d, 2 * d))
+        run = rs.solve(integrator, np.zeros(2 * d), (0, 1), noise=self._noise)
+        self._W, self._J = np.split(run.y.values, 2, axis=2)
+        if rs.analyze(case.equation, initial=case.initial).noise == "general":
+            self._noise = rs.ObservedPath(run.time, self._W)
         self._reference = end_state(case, noise=self._noise, steps=intervals // 4)
 
     def error(self, runner, steps):
@@ -101,7 +106,9 @@ class Track:
         return Finish(seconds, runner.name, steps, timed < steps)
 
     def _integrals(self, steps):
-        dW = self._dW.reshape(len(self._dW), steps, -1, self.case.noises)
-        middles, W = dW.cumsum(axis=2) - dW / 2, dW.sum(axis=2)
-        J = middles.swapaxes(2, 3) @ dW
-        return W, middles.mean(axis=2) - W / 2, (J - J.swapaxes(2, 3)) / 2
+        nodes, (paths, _, d) = np.s_[:, :: (self._W.shape[1] - 1) // steps], self._W.shape
+        W = np.diff(self._W[nodes], axis=1)
+        H = steps * np.diff(self._J[nodes], axis=1) - self._W[nodes][:, :-1] - W / 2
+        dW = np.diff(self._W, axis=1).reshape(paths, steps, -1, d)
+        J = (dW.cumsum(axis=2) - dW / 2).swapaxes(2, 3) @ dW
+        return W, H, (J - J.swapaxes(2, 3)) / 2

@@ -11,11 +11,14 @@ class Row(NamedTuple):
     met: bool | None = None
 
 
-def best_time(function, repeats=3):
-    """Return the least wall time of `repeats` calls, after one that warms the caches."""
+def best_time(function, repeats=3, patience=0):
+    """Return the least wall time of `repeats` calls, after one that warms the caches.
+
+    Calls go on for `patience` seconds, which gives rivals the same chance of a quiet spell.
+    """
     function()
     times = []
-    for _ in range(repeats):
+    while len(times) < repeats or sum(times) < patience:
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)

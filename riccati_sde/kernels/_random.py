@@ -25,6 +25,7 @@ from ._narrow import (
 )
 
 Coefficients: TypeAlias = tuple[float, ...]
+State: TypeAlias = tuple[Lanes, ...]  # four half words, and the two of the key
 
 _MANTISSA = (1 << 52) - 1
 _ONE = 0x3FF0000000000000
@@ -53,7 +54,7 @@ _ROUGH_COSINE = _fit(lambda x: np.cos(np.sqrt(x) * np.pi / 2), 0, 0.25, 3)
 
 
 @inlined
-def _round(state: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
+def _round(state: State) -> State:
     c0, c1, c2, c3, k0, k1 = state
     first, second = crossed_high_product(c0, 0xD2511F53), crossed_high_product(c2, 0xCD9E8D57)
     c0, c1, c2, c3 = second ^ (c1 ^ k0), c2 * 0xCD9E8D57, first ^ (c3 ^ k1), c0 * 0xD2511F53
@@ -118,16 +119,14 @@ def box_muller(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def _node_bits(
-    key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Scramble the counter of node first + offset, which has the upper half of `first`.
+def _counter(paths: Lanes, level: int, first: int, offset: int, stream: int) -> State:
+    """Return the counter of node first + offset, which has the upper half of `first`.
 
     Only one word then changes with the offset, so the nodes share most of the first three rounds.
     """
     zero = low_halves(paths) & 0
     place = zero + ((first >> 32 << 8) | level)
-    return _scramble(key, low_halves(paths), zero + (first + offset), place, zero + stream)
+    return low_halves(paths), zero + (first + offset), place, zero + stream
 
 
 @inlined
@@ -135,16 +134,46 @@ def random_words(
     key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
 ) -> tuple[Lanes, Lanes]:
     """Return the two words that belong to one node of each path's tree."""
-    a, b, c, d = _node_bits(key, paths, level, first, offset, stream)
+    c0, c1, c2, c3 = _counter(paths, level, first, offset, stream)
+    a, b, c, d = _scramble(key, c0, c1, c2, c3)
     return joined(a, b), joined(c, d)
 
 
 @inlined
-def rough_normals(
+def _two_rounds(states: tuple[State, State]) -> tuple[State, State]:
+    one, other = _round(states[0]), _round(states[1])
+    return _round(one), _round(other)
+
+
+@inlined
+def _shortened(upper: Lanes, crossed_lower: Lanes) -> Lanes:
+    """Keep a word's upper half, but its own last bit, in the room of a single."""
+    return from_bits((upper & 0xFFFFFFFE) | (crossed(crossed_lower) & 1))
+
+
+@inlined
+def short_words(
     key: tuple[int, int], paths: Lanes, level: int, first: int, offset: int, stream: int
-) -> tuple[Lanes, Lanes]:
-    """Return what `box_muller` makes of the `random_words`, as singles of about six digits."""
-    a, b, c, d = _node_bits(key, paths, level, first, offset, stream)
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return what `rough_normals` needs of the `random_words` of a node, and of the next.
+
+    The two take their rounds in turns, since each round must wait for the one before.
+    """
+    c0, c1, c2, c3 = _counter(paths, level, first, offset, stream)
+    states = (c0, c1, c2, c3, key[0], key[1]), (c0, c1 + 1, c2, c3, key[0], key[1])
+    one, other = _two_rounds(_two_rounds(_two_rounds(_two_rounds(_two_rounds(states)))))
+    return (
+        _shortened(one[0], one[1]),
+        _shortened(one[2], one[3]),
+        _shortened(other[0], other[1]),
+        _shortened(other[2], other[3]),
+    )
+
+
+@inlined
+def rough_normals(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
+    """Return what `box_muller` makes of two words, as singles of about six digits."""
+    a, c = bits_of(first), bits_of(second)
     shifted = bits_of(signed_values((a ^ 0xFFFFFFFF) >> 1) + 0.5)
     shifted += _SINGLE_ONE - _SINGLE_ROOT_HALF
     exponent = signed_values((shifted >> 23) - (127 + 31))
@@ -154,6 +183,6 @@ def rough_normals(
     square = angle * angle
     sine = bits_of(angle * _polynomial(_ROUGH_SINE, square))
     cosine = bits_of(_polynomial(_ROUGH_COSINE, square))
-    swap = (sine ^ cosine) & (0 - (d & 1))
-    radius = from_bits(bits_of(radius) ^ (b << 31))
+    swap = (sine ^ cosine) & (0 - (c & 1))
+    radius = from_bits(bits_of(radius) ^ (a << 31))
     return radius * from_bits(cosine ^ swap), radius * from_bits(sine ^ swap)

@@ -17,9 +17,9 @@ NOISE_TYPES = ("none", "additive", "commuting", "general")
 class Method:
     """`terms` declares a series scheme on the lift; without it the equation is stepped directly.
 
-    A function of time is evaluated at so many `samples` in a step (one is its start), which sees the noise on so many
-    `leaves`. `on_fields` is the step for an `SDE`. A `textbook` scheme has one form, whose order
-    the noise decides, and never steps the lift of a Riccati equation.
+    A function of time is evaluated at so many `samples` in a step, or with one at its start. A step
+    sees the noise on so many `leaves`. `on_fields` is the step for an `SDE`. A `textbook` scheme
+    has one form, whose order the noise decides, and never steps the lift of a Riccati equation.
     """
 
     orders: Mapping[str, tuple[float, ...]]

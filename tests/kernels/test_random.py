@@ -10,6 +10,7 @@ from riccati_sde.kernels._random import (
     philox,
     random_words,
     rough_normals,
+    short_words,
 )
 
 
@@ -62,7 +63,8 @@ def both_kinds(out):
     for n in range(len(out)):
         arguments, row = ((5, 7), lane_numbers(), 3, 1 << 40, n, 2), lanes_of(out) + 4 * n
         row[0], row[1] = box_muller(*random_words(*arguments))
-        first, second = rough_normals(*arguments)
+        words = short_words(*arguments)
+        first, second = rough_normals(words[0], words[1])
         row[2], row[3] = to_reals(first), to_reals(second)
 
 

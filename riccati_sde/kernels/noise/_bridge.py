@@ -15,7 +15,7 @@ from .._blocks import LANES
 from .._compile import inlined, lean_kernel, routine
 from .._lanes import Lanes, Pointer, lane_numbers, lanes_of, scalars_of, skip, splat
 from .._narrow import singles_of, splat_single, to_reals, to_singles
-from .._random import rough_normals
+from .._random import rough_normals, short_words
 from .._weights import row_for
 from ._brownian import Tree
 
@@ -77,10 +77,12 @@ def _draw(tree: Tree, paths: Lanes, noise: int, first: int, steps: int, normals:
     """Draw the shifts and tilts below some steps, level after level."""
     for level in range(LEVELS):
         key, pairs = (tree.key0, tree.key1), normals + 2 * STEPS_AT_ONCE * ((1 << level) - 1)
+        # Two loops keep each dependency chain short. An odd count leaves room for one more node.
+        for n in range(0, steps << level, 2):
+            words = short_words(key, paths, tree.depth + level + 1, first << level, n, noise)
+            pairs[2 * n], pairs[2 * n + 1], pairs[2 * n + 2], pairs[2 * n + 3] = words
         for n in range(steps << level):
-            pairs[2 * n], pairs[2 * n + 1] = rough_normals(
-                key, paths, tree.depth + level + 1, first << level, n, noise
-            )
+            pairs[2 * n], pairs[2 * n + 1] = rough_normals(pairs[2 * n], pairs[2 * n + 1])
 
 
 @inlined
