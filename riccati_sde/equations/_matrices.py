@@ -6,6 +6,7 @@ from scipy import sparse
 from .._base import Matrix
 
 _ROUNDING = 1e-12  # of a product of small matrices, with room for inputs that were computed
+_ONE_ROW_FROM = 16  # in size; smaller products cost less than the calls
 _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
@@ -26,6 +27,10 @@ def bracket(a: Matrix | None, b: Matrix | None) -> Matrix | None:
     if a is None or b is None or a is b:
         return None
     commutator, size_a, size_b = a @ b - b @ a, abs(a), abs(b)
+    if a.shape[-1] > _ONE_ROW_FROM and not (sparse.issparse(a) or sparse.issparse(b)):
+        row = np.s_[..., :1, :]  # It nearly always settles the matter, for a fraction of the work.
+        if not cancels(commutator[row], size_a[row] @ size_b + size_b[row] @ size_a):
+            return commutator
     return None if cancels(commutator, size_a @ size_b + size_b @ size_a) else commutator
 
 

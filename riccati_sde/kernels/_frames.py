@@ -24,12 +24,13 @@ def orthonormalise(p: int, cols: int, frame: Pointer) -> None:
     """Replace the columns by orthonormal ones with the same span (modified Gram-Schmidt)."""
     for col in range(cols):
         column = frame + col * p
-        for earlier in range(col):
-            other = frame + earlier * p
-            overlap = _dot(p, other, column)
+        overlap = _dot(p, frame, column)
+        for earlier in range(col):  # The next overlap is summed in the same pass.
+            other, factor, overlap = frame + earlier * p, overlap, splat(0.0)
             for n in range(p):
-                column[n] -= overlap * other[n]
-        inverse_norm = 1.0 / square_root(_dot(p, column, column))
+                column[n] -= factor * other[n]
+                overlap += other[p + n] * column[n]
+        inverse_norm = 1.0 / square_root(overlap)
         for n in range(p):
             column[n] *= inverse_norm
 
@@ -99,10 +100,12 @@ def clearance(p: int, cols: int, old: Pointer, new: Pointer, work: Pointer) -> L
     for i in range(cols):
         row = work + i * cols
         for j in range(i + 1):
-            total = splat(0.0)
+            total = other = splat(0.0)  # Two sums, so that neither waits for the other.
             for n in range(cols):
                 a, b = V[i * p + n], V[j * p + n]
-                total += a * (V_new[j * p + n] - 2 * POLE_MARGIN * b) + b * V_new[i * p + n]
+                total += a * (V_new[j * p + n] - 2 * POLE_MARGIN * b)
+                other += b * V_new[i * p + n]
+            total += other
             rounding = 1e-12 * magnitude(total)
             for k in range(j):
                 total -= row[k] * work[k * cols + j]
