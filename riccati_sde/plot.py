@@ -36,6 +36,18 @@ def paths(
         The index into a vector or a matrix; by default the first.
     samples : int
         How many single paths to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The figure is not shown.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> price = rs.LinearSDE(0.03, [0.2], calculus="ito")
+    >>> rs.plot.paths(rs.solve(price, 1, (0, 1), steps=12, paths=99, seed=1)).get_xlabel()
+    'time'
     """
     values, label = _entry_over_time(result, variable, entry)
     ax, times = ax or _new_axes(), result["time"].values
@@ -69,6 +81,19 @@ def convergence(study: xr.Dataset, ax: Axes | None = None) -> Axes:
     study : xarray.Dataset
         From `compare`.
     ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The figure is not shown.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> price = rs.LinearSDE(0.03, [0.2], calculus="ito")
+    >>> study = rs.compare(price, 1, (0, 1), methods="milstein", steps=[4, 16], paths=99, seed=1)
+    >>> rs.plot.convergence(study).get_xscale()
+    'log'
     """
     ax = _error_lines(study, ax, "step_size", "step size")
     study = _with_schemes(study)
@@ -90,6 +115,19 @@ def work_precision(study: xr.Dataset, ax: Axes | None = None) -> Axes:
     study : xarray.Dataset
         From `compare`.
     ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The figure is not shown.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> price = rs.LinearSDE(0.03, [0.2], calculus="ito")
+    >>> study = rs.compare(price, 1, (0, 1), methods="milstein", steps=[4, 16], paths=99, seed=1)
+    >>> rs.plot.work_precision(study).get_yscale()
+    'log'
     """
     return _error_lines(study, ax, "seconds", "seconds")
 

@@ -29,52 +29,60 @@ def solve(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Solve du = f_0(u) dt + sum_i f_i(u) dW_i, for Riccati or linear fields f, on many paths.
+    r"""Solve a Riccati, linear or nonlinear SDE on many paths.
 
-    A Riccati equation is lifted to a linear one for (U; V) with u = U V^-1, so its solution
-    carries on through poles. Path k depends on the seed and k alone, and with one seed, doubling
+    .. math:: du = f_0(t, u)\, dt + \sum_i f_i(t, u)\, dW_i
+
+    A Riccati equation is lifted to a linear one for (U; V) with :math:`u = U V^{-1}`, so its
+    solution carries on through poles. The Magnus and Neumann schemes are those of
+    :cite:t:`lord_malham_wiese`. Path k depends on the seed and k alone, and with one seed, doubling
     `steps` refines the same Wiener paths.
 
     Parameters
     ----------
-    equation : RiccatiSDE or LinearSDE
+    equation : RiccatiSDE, LinearSDE or SDE
     initial : number, (n,) or (n, m) array_like
-        The start. A DataArray with a "path" dimension gives each path its own.
+        The start. A DataArray with a "path" dimension gives each path its own, and its labels.
     t_span : (float, float)
-        The start and the end.
-    steps : int, optional
-        The number of equal steps; by default that of `noise`.
+        The start and the end. Without noise, it may run backward.
+    steps : int or array_like, optional
+        The number of equal steps, or the times of a grid from one end of `t_span` to the other.
+        By default the steps of `noise`.
     tol : float, optional
-        In place of `steps`, the root-mean-square error wanted at the end: absolute for a solution
-        of size up to 1 and relative above; for a Riccati equation, the distance between the
-        subspaces spanned by (u; I). It also holds at the times of a list in `save`.
+        In place of `steps`, the root-mean-square error wanted in each entry, relative to that
+        entry's size. It holds at the end, and at the times of a list in `save`.
     paths : int, optional
         By default the number that `noise` or `initial` carries, or 1.
     seed : int, SeedSequence or Generator, optional
         By default fresh entropy. The result's `seed` attribute replays the run.
     noise : Brownian or ObservedPath, optional
-        In place of `seed`, the Wiener paths.
-    method : {"auto", "magnus", "magnus-sharp", "magnus-deep", "neumann", "runge-kutta"}
-    order : {0.5, 1, 1.5}, optional
+        In place of `seed`, the Wiener paths. An `ObservedPath` takes no `tol`.
+    method : str
+        "auto", "lie", "euler-maruyama", "milstein" or "runge-kutta" for any equation. For a linear
+        or Riccati one also "magnus", "magnus-sharp", "magnus-deep", "neumann", "exact" or "radau".
+    order : float, optional
         The strong order; by default the method's highest.
     save : "all", "end" or array_like
-        The times to store. They must lie on the step grid.
+        The times to store. With `steps` they must lie on the grid, and with `tol` they may be any.
     chunks : int, optional
         Return a lazy, Dask-backed result with this many paths in a chunk. It has the same flags
         as an eager one, but cannot warn about them.
     threads : int, optional
-        By default all cores, or one for each chunk.
+        By default all cores; but one for each chunk, and one for the fields of an `SDE`.
     progress : bool, optional
         By default a bar appears after two seconds, in a terminal or a notebook.
 
     Returns
     -------
     xarray.Dataset
-        `u` (Riccati) or `y` (linear) over (path, time, row, col), (path, time, state) or
-        (path, time); `W` over (path, time, noise), from zero at the start; `failed` over path;
-        and for a Riccati equation `poles` (with multiplicity) and `first_pole` over path. The
-        attributes record `method`, `order`, `reason`, `calculus`, `steps`, `seed` and `version`,
-        and with `tol` the `estimated_error`.
+        `u` (Riccati) or `y` over (path, time, row, col), (path, time, state) or (path, time); `W`
+        over (path, time, noise), from zero at the start; `failed` over path, true where it holds
+        NaN. For a Riccati equation, `poles` (with multiplicity) and `first_pole` (or NaN) too.
+
+        The attributes `method`, `order`, `reason`, `calculus`, `steps` and `areas` say how it was
+        solved, and with `tol` so does `estimated_error`. `seed` is text that replays the run if
+        the areas were sampled. If the noise had another span or more steps, a replay also needs
+        `brownian`, the call that rebuilds it. `version` is the release, and `format_version` is 1.
 
     Warns
     -----

@@ -3,46 +3,17 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, nullcontext
-from functools import cache
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from .._base import single_threaded_blas
 from ..kernels import is_watched
 
 _QUIET_SECONDS = 2.0  # A shorter run needs no progress bar.
-
-_libraries = cache(ThreadpoolController)
-# A limit for the whole process can be lifted only by the thread that set it. So one run at a time
-# holds it, on behalf of any others.
-_holder = threading.Lock()
-
-
-@contextmanager
-def single_threaded_blas(*, per_thread: bool) -> Iterator[None]:
-    """Keep BLAS to one thread while our own threads, or Dask's, already fill the cores.
-
-    MKL and OpenMP builds take a limit `per_thread`, which each worker must set for itself. The
-    others take one for the process.
-    """
-    blas = _libraries().select(user_api="blas")
-    files = [lib["filepath"] for lib in blas.info() if _is_per_thread(lib) == per_thread]
-    with ExitStack() as stack:
-        if not per_thread and _holder.acquire(blocking=False):
-            stack.callback(_holder.release)
-        elif not per_thread:
-            files = []
-        if files:
-            stack.enter_context(blas.select(filepath=files).limit(limits=1))
-        yield
-
-
-def _is_per_thread(library: dict[str, object]) -> bool:
-    return library["internal_api"] == "mkl" or library.get("threading_layer") == "openmp"
 
 
 def available_cores() -> int:

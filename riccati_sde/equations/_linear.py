@@ -11,7 +11,9 @@ from ._equation import Equation, Shape, require_shape
 
 
 class LinearSDE(Equation):
-    """The equation dy = (a_0 y + b_0) dt + sum_i (a_i y + b_i) dW_i.
+    r"""An equation whose drift and diffusions are affine in the state.
+
+    .. math:: dy = (a_0 y + b_0)\, dt + \sum_i (a_i y + b_i)\, dW_i
 
     The state y is a number, a vector of n entries or a matrix of n rows. Each coefficient is an
     array, a function of t that returns one, or None for zero. They may be complex, and the
@@ -30,6 +32,13 @@ class LinearSDE(Equation):
     diffusion_offsets : sequence of array_like, optional
         The terms b_i, each with the shape of y. Entry i shares its noise with `diffusions[i]`.
         For dy = ... + G dW, pass the columns of G, as `G.T`.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> spring = rs.LinearSDE([[0, 1], [-4, -0.2]], diffusion_offsets=[[0, 0.3]])
+    >>> rs.solve(spring, [1, 0], (0, 1), steps=10, paths=3, seed=1).y.shape
+    (3, 11, 2)
     """
 
     _is_riccati = False

@@ -18,7 +18,9 @@ _AXES = {"A": (1, 0), "B": (0, 0), "C": (1, 1), "D": (0, 1)}
 
 @dataclass(frozen=True, eq=False)
 class RiccatiField:
-    """The matrix function u -> u A u + B u + u C + D, for u of shape (n, m).
+    """A quadratic function of a matrix u of shape (n, m).
+
+    .. math:: f(u) = u A u + B u + u C + D
 
     Each coefficient is an array, a function of t that returns one, or None for zero. They may be
     complex, and a number stands for a 1x1 matrix.
@@ -29,6 +31,13 @@ class RiccatiField:
     B : (n, n) array_like, optional
     C : (m, m) array_like, optional
     D : (n, m) array_like, optional
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> tangent = rs.RiccatiSDE(rs.RiccatiField(A=1, D=1))
+    >>> round(rs.solve(tangent, 0, (0, 1), steps=1).u[0, -1].item(), 6)
+    1.557408
     """
 
     A: CoefficientLike = None
@@ -67,7 +76,9 @@ def _require_shapes(blocks: dict[str, Matrix], shape: Shape, times: Array | floa
 
 
 class RiccatiSDE(Equation):
-    """The equation du = f_0(u) dt + sum_i f_i(u) dW_i, where each f is a `RiccatiField`.
+    r"""An equation whose drift and diffusions are each a `RiccatiField`.
+
+    .. math:: du = f_0(u)\, dt + \sum_i f_i(u)\, dW_i
 
     Parameters
     ----------
@@ -77,6 +88,13 @@ class RiccatiSDE(Equation):
         The fields f_i, one for each Wiener process.
     calculus : {"ito", "stratonovich"}, optional
         It may be left out only where the two give the same equation, as with additive noise.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> equation = rs.RiccatiSDE(rs.RiccatiField(A=-1, D=1), [rs.RiccatiField(D=0.1)])
+    >>> rs.solve(equation, 1, (0, 1), steps=10, paths=3, seed=1).poles.values
+    array([0, 0, 0])
     """
 
     _is_riccati = True
@@ -128,6 +146,12 @@ class RiccatiSDE(Equation):
         ------
         ValueError
             If the equation is Ito and its corrected drift is no Riccati field.
+
+        Examples
+        --------
+        >>> import riccati_sde as rs
+        >>> rs.RiccatiSDE(rs.RiccatiField(A=1, B=2, C=3, D=4)).lift().drift.tolist()
+        [[2.0, 4.0], [-1.0, -3.0]]
         """
         indices = range(len(self._diffusions) + 1)
         lifted = [partial(self._lifted, i) for i in indices] if self._varies else self._lift_at(0.0)

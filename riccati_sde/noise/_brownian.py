@@ -47,6 +47,15 @@ class Brownian:
         "conditional" takes their means given the sub-steps, with Q >= N^(2 order - 1), and
         converges on each Wiener path. "sampled" also draws the rest of each Levy area, needs only
         Q of about N^(1/2), and converges to a path of the same law.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> noise = rs.Brownian(1, (0, 1), 60, paths=5, seed=1)
+    >>> price = rs.LinearSDE(0.03, [0.2], calculus="ito")
+    >>> ends = [rs.solve(price, 1, (0, 1), noise=noise, steps=n).W[:, -1] for n in (3, 20)]
+    >>> bool(abs(ends[0] - ends[1]).max() < 1e-14)
+    True
     """
 
     noises: int

@@ -20,11 +20,12 @@ _SAME_TIME = 1e-6  # relative; a label may have been stored in single precision
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ObservedPath:
-    """Wiener paths known at given times.
+    r"""Wiener paths known at given times.
 
     Each integral of a step is replaced by its conditional expectation given the data. With N
-    steps of Q intervals each, commuting noise allows order 1, and order 3/2 if Q >= N^(1/2).
-    Non-commuting noise allows order M if Q >= N^(2M - 1).
+    steps of Q intervals each, commuting noise allows order 1, and order 3/2 if
+    :math:`Q \ge N^{1/2}`.
+    Non-commuting noise allows order M if :math:`Q \ge N^{2M - 1}`.
 
     Parameters
     ----------
@@ -33,6 +34,13 @@ class ObservedPath:
     W : (path, time, noise) or (time, noise) array_like
         The values of standard Wiener processes at those times, not their increments. One path of
         one noise may be a vector.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> noise = rs.ObservedPath([0, 0.5, 1], [0, 0.3, -0.2])
+    >>> rs.solve(rs.LinearSDE(0, diffusion_offsets=[2]), 1, (0, 1), noise=noise).y.values
+    array([[1. , 1.6, 0.6]])
     """
 
     times: Any

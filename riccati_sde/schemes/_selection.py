@@ -19,7 +19,6 @@ from ..equations import (
 )
 from ._methods import METHODS
 
-_FEW_NOISES = 3  # On fields, order 3/2 takes 4 d^2 calls a step, and order 1 from 2 d to 8 d.
 _MOST_TRIPLES = 1 << 15  # They are then 2 GB for a tile of paths.
 _NAMED = "The method was named by the caller."
 _NOISE_IN_WORDS = {
@@ -132,8 +131,7 @@ def select_for_fields(found: Survey, method: str, order: float | None) -> Analys
     method, why = as_word(method, "method", ("auto", *METHODS)), _NAMED
     order = None if order is None else as_number(order, "order")
     if method == "auto":
-        is_cheap = noise == "additive" or (noise == "commuting" and d <= _FEW_NOISES)
-        if order == 1.5 or (is_cheap and order is None):
+        if order == 1.5 or (noise in ("additive", "commuting") and order is None):
             method, why = "runge-kutta", "Runge-Kutta has the highest order, from few calls."
         elif domain and noise != "none" and order != 0.5:
             method, why = "milstein", "Milstein has order 1 from the fewest calls."
@@ -145,7 +143,7 @@ def select_for_fields(found: Survey, method: str, order: float | None) -> Analys
             f"method {method!r} needs a LinearSDE or a RiccatiSDE. For an SDE, take one of {valid}."
         )
     order = _order(method, noise, order)
-    triples = d**3 if order == 1.5 and noise in ("commuting", "general") else 0
+    triples = d**3 if order == 1.5 and noise == "general" else 0
     if triples > _MOST_TRIPLES or (order >= 1 and noise == "general" and d * d > 2 * MOST_PAIRS):
         raise ValueError(
             f"{method} at order {order:g} with {d:,} noises needs {triples or d * d:,} integrals "

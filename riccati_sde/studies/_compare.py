@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -22,6 +23,7 @@ _REFINEMENT = 16  # of the reference's steps, which leaves it 2% of the least er
 _CONVERGED = 0.4  # of the least error; at order 1/2, halving the reference changes it by a quarter
 _ROUNDING = 1e-14  # of the solution, in a step
 _HIDDEN = 0.5  # of a weak error; chance alone gives so narrow an interval once in a thousand
+_MOST_REPEATS, _STEADY_SECONDS = 3, 0.05  # A longer run is timed well enough at once.
 _MAX_REFERENCE_STEPS = 10**8  # More would take hours.
 
 
@@ -125,9 +127,9 @@ def compare(
         one_path = replace(model, starts=model.starts.sample(1))
         run(one_path, replace(options, steps=counts[0], paths=1))  # Compiles, or loads the cache.
         for j, count in enumerate(counts):
-            start = time.perf_counter()
-            end = end_of(model, options.grid(model.noises, model.span, count))
-            seconds[i, j] = time.perf_counter() - start
+            end, seconds[i, j] = _timed(
+                partial(end_of, model, options.grid(model.noises, model.span, count))
+            )
             end = measure.observe(
                 end if runs.is_seeds_own(count) else end_of(model, runs.grid(count))
             )
@@ -172,6 +174,16 @@ def compare(
     attrs = {"measure": measure.name, "confidence": CONFIDENCE, "paths": runs.paths}
     attrs |= {"areas": options.areas, "seed": str(options.seed), "reference": source}
     return result(variables, coords, attrs, notes)
+
+
+def _timed(function: Callable[[], Array]) -> tuple[Array, float]:
+    """Return the result and the least time; one short run is at the mercy of the machine."""
+    times: list[float] = []
+    while len(times) < _MOST_REPEATS and sum(times) < _STEADY_SECONDS:
+        start = time.perf_counter()
+        value = function()
+        times.append(time.perf_counter() - start)
+    return value, min(times)
 
 
 def _as_step_counts(steps: ArrayLike) -> list[int]:

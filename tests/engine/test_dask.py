@@ -12,8 +12,8 @@ from problems import PRICE, RICCATI, quietly
 from threadpoolctl import threadpool_info
 
 import riccati_sde as rs
-from riccati_sde._base import as_starts
-from riccati_sde._engine import RunOptions, _workers, step_model
+from riccati_sde._base import _blas, as_starts
+from riccati_sde._engine import RunOptions, step_model
 from riccati_sde._engine import run as run_model
 from riccati_sde._engine._workers import Workers
 
@@ -118,7 +118,7 @@ def test_a_limit_for_each_thread_is_set_in_the_workers(monkeypatch):
             limited.add((threading.current_thread().name[:11], limits))
             return contextlib.nullcontext()
 
-    monkeypatch.setattr(_workers, "_libraries", MKL)
+    monkeypatch.setattr(_blas, "_libraries", MKL)
     with Workers(2, 1, progress=False) as workers:
         workers.share(lambda number: None, 2, inline=False, calls_blas=True)
     assert limited == {("riccati_sde", 1)}

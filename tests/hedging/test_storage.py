@@ -9,7 +9,17 @@ from hedging.references import call
 from numpy.testing import assert_allclose
 
 from riccati_sde import __version__
-from riccati_sde.hedging import BlackScholes, backtest, frontier, position, simulate
+from riccati_sde.hedging import (
+    BlackScholes,
+    FactorMarket,
+    PathClaim,
+    backtest,
+    frontier,
+    mean_variance,
+    position,
+    simulate,
+)
+from riccati_sde.lq import Regimes
 
 CALL = call(100)
 NAMED = BlackScholes(
@@ -84,3 +94,35 @@ def test_hedges_stored_in_format_1_still_work(name, market):
 def test_a_damaged_hedge_is_refused(damage, message):
     with pytest.raises((ValueError, TypeError), match=message):
         position(damage(hedge_of(NAMED)), 0.1, [100, 50], 10)
+
+
+ASIAN = PathClaim(lambda S, a: (a - 100).clip(0), "mean", 2)
+REGIMES = FactorMarket(100, 0.06, lambda t, y: 0.15 + 0.2 * y, Regimes([[-1, 1], [3, -3]]))
+# The market, the claim, the dates and a state at time 0.5.
+FORMAT_2 = {
+    "dividend": (BlackScholes(100, 0.08, 0.2, dividend=0.03), CALL, None, {}),
+    "asian": (REGIMES, ASIAN, 2, {"factor": 1, "history": [104]}),
+    "regimes": (REGIMES, CALL, None, {"factor": 1}),
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_hedges_stored_in_format_2_still_work(name, tmp_path):
+    """The files hold these hedges at tol=0.1, the first thinned. They are never rewritten."""
+    market, claim, dates, state = FORMAT_2[name]
+    old = xr.load_dataset(Path(__file__).parent / "data" / f"{name}_format_2.nc")
+    new = mean_variance(market, claim, 1.0, dates=dates)
+    assert old.attrs["format_version"] == new.attrs["format_version"] == 2
+    assert {key: old[key].dims for key in old.variables} == {k: new[k].dims for k in new.variables}
+    for engine in ("netcdf4", "zarr"):
+        xr.testing.assert_identical(stored(new, tmp_path / engine, engine), new)
+    assert_allclose(*(position(h, 0.5, 104, 7, **state).shares for h in (old, new)), rtol=1e-3)
+    errors = [backtest(h, claim, steps=2, paths=200, seed=1).mean_squared_error for h in (old, new)]
+    assert_allclose(*errors, rtol=1e-2)
+
+
+def test_a_damaged_hedge_on_dates_is_refused():
+    hedge = xr.load_dataset(Path(__file__).parent / "data" / "asian_format_2.nc")
+    for damaged in (hedge.isel(row_value=slice(1, None)), hedge.isel(time=[1, 0])):
+        with pytest.raises(ValueError, match="cut, reordered or damaged"):
+            backtest(damaged, ASIAN, seed=1)

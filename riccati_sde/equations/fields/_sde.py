@@ -21,7 +21,8 @@ class SDE:
     The state is a number, a vector or a matrix. Each field is a function ``f(t, y)``, where y has
     many paths on its first axis and then the shape of `initial`. It returns that same shape, or
     one value for all paths. No derivatives are needed. A constant may stand for a function, and
-    None for zero.
+    None for zero. The Lie series, ``method="lie"``, is that of the closing section of
+    :cite:t:`lord_malham_wiese`.
 
     Parameters
     ----------

@@ -23,13 +23,16 @@ def frontier(
     dates: ArrayLike | None = None,
     contribution: float = 0.0,
 ) -> xr.Dataset:
-    """Find the least standard deviation of terminal wealth for each target mean.
+    r"""Find the least standard deviation of terminal wealth for each target mean.
 
     Let L be the opportunity process at time 0, and b what the bank makes of the wealth and the
-    contributions by the maturity T. The frontier is std = |mean - b| sqrt(L / (1 - L)). At time t
-    its portfolio holds the amounts feedback(t) * (goal exp(-rate (T - t)) - wealth(t)), where
-    goal = (mean - L b) / (1 - L), and wealth(t) includes the present value of the contributions
-    that are still to come.
+    contributions by the maturity T. The frontier is
+
+    .. math:: \text{std} = |\text{mean} - b|\, \sqrt{L / (1 - L)} .
+
+    At time t its portfolio holds the amounts feedback(t) * (goal exp(-rate (T - t)) - wealth(t)),
+    where goal = (mean - L b) / (1 - L), and wealth(t) includes the present value of the
+    contributions that are still to come. L is that of :cite:t:`cerny_kallsen`.
 
     Parameters
     ----------
@@ -47,11 +50,11 @@ def frontier(
     Returns
     -------
     xarray.Dataset
-        Over the dimension `target`: `std` and its estimated numerical error `std_accuracy`;
-        `allocation` (target, asset), the money in each asset at time 0, and `cash`; `goal`; and
-        `efficient`, false for a mean below what the bank pays. Also `opportunity`, and `feedback`
-        (time, asset), which on dates or in a FactorMarket is also over any variance or factor.
-        Write `result["std"]`, as `result.std` is xarray's method.
+        Over the dimension `target`: `std` and its estimated numerical error `std_accuracy`, which
+        warns above 0.1%; `allocation` (target, asset), the money in each asset at time 0, and
+        `cash`; `goal`; and `efficient`, false for a mean below what the bank pays. Also
+        `opportunity`, and `feedback` (time, asset), which on dates or in a FactorMarket is also
+        over any variance or factor. Write ``result["std"]``, as `result.std` is xarray's method.
 
     Raises
     ------

@@ -32,11 +32,13 @@ def mean_variance(
     tol: float = 1e-3,
     dates: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Find the self-financing hedge that minimises E (wealth(T) - payoff(S(T)))^2.
+    r"""Find the self-financing hedge with the least expected squared error at maturity.
 
     With V the claim's value under the variance-optimal measure, the best hedge holds the amounts
-    that track V, plus feedback * (V - wealth). From a capital c its expected squared error is
-    least_error + opportunity * (exp(rate T) (c - price))^2.
+    that track V, plus feedback * (V - wealth); see :cite:t:`cerny_kallsen`. From a capital c, and
+    with the opportunity L, its wealth X misses the payoff H by
+
+    .. math:: \mathbb{E} (X_T - H)^2 = \text{least error} + L\, e^{2rT} (c - \text{price})^2 .
 
     Parameters
     ----------
@@ -48,8 +50,9 @@ def mean_variance(
     capital : float, optional
         The wealth at time 0. The default is the best one, `price`.
     tol : float
-        The grids are refined until price, error and shares have this relative accuracy. The first
-        grids are usually far better than the default.
+        The grids are refined until price, error and shares have this relative accuracy: the price
+        beside the payoff's mean absolute deviation, and the error beside itself or a millionth of
+        that deviation squared. The first grids are usually far better than the default.
     dates : int or array_like, optional
         Trade only at these increasing times from 0, or at the start of so many equal periods.
         The default trades continuously.
@@ -61,15 +64,19 @@ def mean_variance(
         `capital`, and `least_error`, that from `price`; `opportunity`, the stochastic Riccati
         solution at time 0 in discounted units; `shares` and `delta` (asset) at time 0;
         `price_accuracy`, `error_accuracy`, `opportunity_accuracy` and `shares_accuracy`, estimates
-        of the absolute numerical errors; `opportunity_process` (time[, variance]) and `feedback`
-        (time[, variance], asset); `capital`, `maturity`, and any `dates` and `fixings`. The other
-        variables store the hedge for `position` and `backtest`.
+        of the absolute numerical errors; `opportunity_process` (time[, factor]) and `feedback`
+        (time[, factor], asset), where Heston's factor is called `variance`; `capital`, `maturity`,
+        and any `dates` and `fixings`. `delta` is the derivative of `price` in each spot. The other
+        variables store the hedge for `position` and `backtest`. The attributes are `method`, `tol`
+        and `format_version`.
 
     Raises
     ------
     ValueError
         If the payoff depends on more than three assets, mixes its rows or has no finite variance,
-        if the opportunity process vanishes before time 0, or if no grid gets near the price.
+        if the opportunity process vanishes before time 0, or if no grid gets near the price. Also
+        if the squared Sharpe ratio over the horizon exceeds 200, or rate * maturity 50, which is
+        nearly always a slip in units.
 
     Warns
     -----

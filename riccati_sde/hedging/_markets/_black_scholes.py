@@ -24,9 +24,9 @@ _RICCATI_TOL = 1e-8  # The scalar equation is cheap, so it is solved far below a
 
 @dataclass(frozen=True, init=False, eq=False)
 class BlackScholes(Market, Traded):
-    """Assets that follow correlated geometric Brownian motions.
+    r"""Assets that follow correlated geometric Brownian motions.
 
-    dS_i / S_i = drift_i dt + volatility_i dW_i, with dW_i dW_j = correlation_ij dt.
+    .. math:: dS_i / S_i = \mu_i\, dt + \sigma_i\, dW_i, \qquad dW_i\, dW_j = \rho_{ij}\, dt
 
     Parameters
     ----------
@@ -36,7 +36,8 @@ class BlackScholes(Market, Traded):
     drift, volatility : float or array_like, shape (assets,)
         Real-world growth rates of the prices, and positive volatilities. One number serves all.
     correlation : float or array_like, shape (assets, assets), optional
-        One number serves every pair. The default is independent assets.
+        One number serves every pair. The default is independent assets. It may be singular, but
+        not among the tradable assets.
     rate : float
         The riskless rate, continuously compounded.
     tradable : array_like of bool, shape (assets,), optional
@@ -48,6 +49,12 @@ class BlackScholes(Market, Traded):
     ----------
     assets : ndarray, shape (assets,)
         The names of the assets, or 0, 1, ... The parameters are attributes too.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> rs.hedging.BlackScholes([100, 80], 0.06, [0.3, 0.25], correlation=0.9).drift
+    array([0.06, 0.06])
     """
 
     method = "heat-kernel"

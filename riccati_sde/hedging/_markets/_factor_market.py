@@ -30,9 +30,11 @@ _TABLE_TIMES, _TABLE_NODES, _TABLE_LEVEL = 256, 513, 2  # Linear interpolation i
 
 @dataclass(frozen=True, eq=False)
 class FactorMarket(Market):
-    """One tradable asset whose drift and volatility depend on time and on a factor y.
+    r"""One tradable asset whose drift and volatility depend on time and on a factor y.
 
-    dS / S = drift(t, y) dt + volatility(t, y) dW in the real world.
+    In the real world,
+
+    .. math:: dS / S = \text{drift}(t, y)\, dt + \text{volatility}(t, y)\, dW
 
     Parameters
     ----------

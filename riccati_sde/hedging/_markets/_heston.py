@@ -29,12 +29,17 @@ _MISTAKEN_VARIANCE = 0.75  # An estimate may differ by this share; a volatility 
 
 @dataclass(frozen=True, eq=False)
 class Heston(Market, Traded):
-    """One tradable asset whose variance is a square-root process.
+    r"""One tradable asset whose variance is a square-root process.
 
-    dS / S = (rate - dividend + risk_premium v) dt + sqrt(v) dW,
-    dv = kappa (theta - v) dt + vol_of_vol sqrt(v) dB, with dW dB = correlation dt.
+    .. math::
 
-    These are the real-world dynamics. Feller's condition need not hold.
+        dS / S = (\text{rate} - \text{dividend} + \text{risk premium} \cdot v)\, dt
+                 + \sqrt{v}\, dW
+
+        dv = \kappa (\theta - v)\, dt + \text{vol of vol} \cdot \sqrt{v}\, dB
+
+    W and B have the given correlation. These are the real-world dynamics. Feller's condition
+    need not hold.
 
     Parameters
     ----------
@@ -48,6 +53,13 @@ class Heston(Market, Traded):
         The excess return per unit of variance.
     rate, dividend : float
         The riskless rate and the asset's yield, both continuously compounded.
+
+    Examples
+    --------
+    >>> import riccati_sde as rs
+    >>> market = rs.hedging.Heston(100, 0.04, 2, 0.05, 0.4, -0.7, 2)
+    >>> round(rs.hedging.frontier(market, 1, 100, 110)["std"].item(), 1)
+    18.9
     """
 
     method = "fourier"

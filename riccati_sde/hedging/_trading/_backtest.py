@@ -72,7 +72,8 @@ def backtest(
         two names for one argument.
     times : array_like, shape (time,), optional
         The times or dates of `prices`. The default is their index if it holds floats; dates and
-        integers are stretched over [0, maturity], and a plain array is evenly spaced.
+        integers are stretched over [0, maturity], and a plain array is evenly spaced. An index
+        such as 20240131 counts as dates.
     fee : float
         The fraction of its value that each trade costs, from the first purchase to the sale at
         maturity. The strategies pay it, but do not plan for it.
@@ -84,7 +85,8 @@ def backtest(
         `standard_error` (strategy), the latter infinite for one path; `predicted_error`, the
         hedge's `error`, which knows no fees; `turnover`, the value traded, and `fees` (path,
         strategy); `payoff` (path); and `outside` (path), true where the path left the hedge's
-        table. With `prices`, also `wealth` (path, time, strategy).
+        table. With `prices`, also `wealth` (path, time, strategy). The attributes are `steps`, and
+        for a simulation `seed`; its memory does not grow with the steps.
 
     Warns
     -----

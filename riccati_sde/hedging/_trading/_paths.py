@@ -36,7 +36,9 @@ def simulate(
     """Simulate a market under the real-world measure.
 
     Black-Scholes paths are exact. Heston paths take Andersen's quadratic-exponential step, and
-    those of a FactorMarket one like it, on a finer grid than `steps` where that is needed.
+    those of a FactorMarket one like it, on a finer grid than `steps` where that is needed. For
+    Heston each step is halved until there are 64 in all (up to 256 for a large `vol_of_vol`), and 8
+    to a unit of kappa * time. Times in `save` may lie anywhere on that grid.
 
     Parameters
     ----------

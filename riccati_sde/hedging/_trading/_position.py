@@ -23,7 +23,9 @@ def position(
     factor: ArrayLike | None = None,
     history: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Return what the hedge holds at one time, in one state or in many.
+    r"""Return what the hedge holds at one time, in one state or in many.
+
+    .. math:: \text{amounts} = \text{those tracking } V + \text{feedback} \cdot (V - \text{wealth})
 
     Parameters
     ----------
@@ -52,7 +54,7 @@ def position(
     -----
     SolverWarning
         If a state lies beyond the table, or so near a kink or jump at maturity that the table
-        blurs it.
+        blurs the shares by 2%. Beyond the table, the amounts at its edge are used.
 
     Examples
     --------

@@ -18,6 +18,7 @@ from .._model import (
     balanced,
     is_definite,
     moment_map,
+    on_one_thread,
     riccati_scale,
 )
 from .._riccati import (
@@ -51,6 +52,7 @@ class Design(NamedTuple):
     moments: Array
 
 
+@on_one_thread
 def solve_compensator(regulator: Terms, estimator: Terms) -> tuple[Array, Array, float, float]:
     """Return K, L, the cost, and the relative change that one more step would make."""
     scale = np.exp2(np.rint(np.log2(riccati_scale(regulator) / riccati_scale(estimator)) / 2))

@@ -26,11 +26,15 @@ from ._coupled import filter_terms
 
 
 def lqe(plant: Plant, sensor: Sensor) -> tuple[Array, Array, Array]:
-    """Return the gain of the best linear filter, for the stationary open loop.
+    r"""Return the gain of the best linear filter, for the stationary open loop.
 
-    The filter is in predictor form, as in `control.lqe` and `control.dlqe`::
+    The filter is in predictor form, as in `control.lqe` and `control.dlqe`:
 
-        dxh = (A xh + b) dt + L (dy - H xh dt)        or        xh+ = A xh + b + L (y - H xh)
+    .. math::
+
+        d\hat x = (A \hat x + b)\, dt + L\, (dy - H \hat x\, dt)
+
+        \hat x^+ = A \hat x + b + L\, (y - H \hat x)
 
     It is Kalman's, where each noise has the covariance that the plant's stationary second moment
     gives it. Feedback changes that moment, so for a closed loop use `lqg`.

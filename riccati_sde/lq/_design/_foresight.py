@@ -39,12 +39,15 @@ def foresight_cost(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Return, path by path, the least cost of a controller that knows the whole noise path.
+    r"""Return, path by path, the least cost of a controller that knows the whole noise path.
 
     No real controller does better on any path, so the mean is a lower bound on the expected
-    cost. With F = A - sum C^2 / 2, the cost is x0'P x0, where P solves, backwards in time::
+    cost. With F = A - sum C^2 / 2, the cost is x0'P x0, where P solves, backwards in time,
 
-        -dP = (F'P + PF + Q - (PB + N) R^-1 (PB + N)') dt + sum (C_i'P + P C_i) o dW_i
+    .. math::
+
+        -dP = \bigl(F'P + PF + Q - (PB + N) R^{-1} (PB + N)'\bigr)\, dt
+              + \sum_i (C_i'P + P C_i) \circ dW_i
 
     Parameters
     ----------

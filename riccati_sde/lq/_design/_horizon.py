@@ -31,23 +31,31 @@ def finite_horizon(
     factor: Factor | Regimes | None = None,
     tol: float | None = None,
 ) -> xr.Dataset:
-    """Return the best feedback over a finite horizon, and its expected cost.
+    r"""Return the best feedback over a finite horizon, and its expected cost.
 
-    With e = x - reference, the law ``u = -K x + feedforward`` minimises::
+    With e = x - reference, the law ``u = -K x + feedforward`` minimises
 
-        E[ integral of (e'Qe + u'Ru + 2 e'Nu) dt + e(T)' terminal e(T) ]
+    .. math::
 
-    and the least cost from x at time t is ``x'Px + 2 value_linear'x + value_constant``, where::
+        \mathbb{E} \Bigl[ \int (e'Qe + u'Ru + 2 e'Nu)\, dt + e(T)'\, \text{terminal}\, e(T) \Bigr]
 
-        -dP/dt = A'P + PA + sum C'PC + Q - K'(R + sum D'PD)K,    P(T) = terminal
-        K = (R + sum D'PD)^-1 (B'P + sum D'PC + N')
+    and the least cost from x at time t is ``x'Px + 2 value_linear'x + value_constant``, where
+    P ends at `terminal`, and
+
+    .. math::
+
+        -\dot P = A'P + PA + \sum C'PC + Q - K' \bigl(R + \sum D'PD\bigr) K
+
+        K = \bigl(R + \sum D'PD\bigr)^{-1} \bigl(B'P + \sum D'PC + N'\bigr)
 
     The weights may be indefinite, as long as R + sum D'PD stays positive definite.
 
     For a discrete plant the cost is the plain sum over the samples before the last, plus the
-    terminal cost. With P+ for the next P::
+    terminal cost. With :math:`P_+` for the next P,
 
-        P = A'P+A + sum C'P+C + Q - K'(R + B'P+B + sum D'P+D)K
+    .. math::
+
+        P = A'P_+A + \sum C'P_+C + Q - K' \bigl(R + B'P_+B + \sum D'P_+D\bigr) K
 
     The gain at the last sample acts on nothing, and is zero.
 
@@ -77,6 +85,10 @@ def finite_horizon(
         dimension follows `time`; its coordinate includes the factor's start. A `Factor` adds
         `martingale` (time, factor, noise, state, state_col), the coefficient of dW in dP. The
         attribute `error_estimate` is the relative error of P; above `tol` it gives a warning.
+
+        The factor's coordinate holds floats for a `Factor` and integers for `Regimes`. `method` is
+        "lift", "adaptive", "finite differences" or "recursion". `format_version` is 1, or 2 for a
+        discrete plant, which adds the attribute `dt`.
 
     Raises
     ------

@@ -27,11 +27,15 @@ def lqg(
     covariance: ArrayLike | None = None,
     terminal: CoefficientLike = None,
 ) -> xr.Dataset:
-    """Return a feedback gain and a filter, designed together.
+    r"""Return a feedback gain and a filter, designed together.
 
-    The law is u = -K xh, where the estimate starts at the mean of x, and::
+    The law is u = -K xh, where the estimate starts at the mean of x, and
 
-        dxh = (A xh + Bu) dt + L (dy - H xh dt)        or        xh+ = A xh + Bu + L (y - H xh)
+    .. math::
+
+        d\hat x = (A \hat x + Bu)\, dt + L\, (dy - H \hat x\, dt)
+
+        \hat x^+ = A \hat x + Bu + L\, (y - H \hat x)
 
     With multiplicative noise, K changes the noise that the filter sees, and L the noise that the
     regulator pays for. The design meets the necessary conditions for the least cost among
@@ -57,7 +61,8 @@ def lqg(
     xarray.Dataset
         `K` (input, state), `L` (state, output) and `cost`, per unit of time or per sample.
         With `t_span`, the gains have a first dimension `time`, and the cost is the total. The
-        attribute `error_estimate` is the relative change of the gains in the last iteration.
+        attribute `error_estimate` is the relative change of the gains in the last iteration,
+        and `format_version` is 1.
 
     Raises
     ------

@@ -19,17 +19,23 @@ def lqr(
     discount: float = 0.0,
     factor: Regimes | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Return the best gain among those that stabilise the plant in mean square.
+    r"""Return the best gain among those that stabilise the plant in mean square.
 
-    The law u = -Kx minimises E[integral of (x'Qx + u'Ru + 2 x'Nu) dt], at the cost x0'S x0::
+    The law u = -Kx minimises E[integral of (x'Qx + u'Ru + 2 x'Nu) dt], at the cost x0'S x0:
 
-        A'S + SA + sum C'SC + Q - K'(R + sum D'SD)K = 0
-        K = (R + sum D'SD)^-1 (B'S + sum D'SC + N')
+    .. math::
 
-    For a discrete plant it minimises the plain sum over the samples::
+        A'S + SA + \sum C'SC + Q - K' \bigl(R + \sum D'SD\bigr) K = 0
 
-        S = A'SA + sum C'SC + Q - K'(R + B'SB + sum D'SD)K
-        K = (R + B'SB + sum D'SD)^-1 (B'SA + sum D'SC + N')
+        K = \bigl(R + \sum D'SD\bigr)^{-1} \bigl(B'S + \sum D'SC + N'\bigr)
+
+    For a discrete plant it minimises the plain sum over the samples:
+
+    .. math::
+
+        S = A'SA + \sum C'SC + Q - K' \bigl(R + B'SB + \sum D'SD\bigr) K
+
+        K = \bigl(R + B'SB + \sum D'SD\bigr)^{-1} \bigl(B'SA + \sum D'SC + N'\bigr)
 
     The weights may be singular or indefinite, as long as the matrix that is inverted is positive
     definite. Additive noise and a known drift do not change K or S. The residual and the

@@ -36,13 +36,17 @@ def moments(
     factor: Regimes | None = None,
     sensor: Sensor | None = None,
 ) -> xr.Dataset:
-    """Return the mean, the covariance and the expected cost under any linear feedback.
+    r"""Return the mean, the covariance and the expected cost under any linear feedback.
 
     For the closed loop dx = (Fx + f) dt + sum (G_i x + g_i) dW_i, the mean m and the
-    covariance V solve, with no sampling error::
+    covariance V solve, with no sampling error,
 
-        dm/dt = Fm + f
-        dV/dt = FV + VF' + sum G_i V G_i' + sum (G_i m + g_i)(G_i m + g_i)' + disturbance
+    .. math::
+
+        \dot m = Fm + f
+
+        \dot V = FV + VF' + \sum_i G_i V G_i' + \sum_i (G_i m + g_i)(G_i m + g_i)'
+                 + \text{disturbance}
 
     For a discrete plant the next m is Fm + f, and the next V has FVF' in place of FV + VF'.
 

@@ -57,11 +57,13 @@ def simulate(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Run the plant under u = -Kx + feedforward, and sum the cost along each path.
+    r"""Run the plant under u = -Kx + feedforward, and sum the cost along each path.
 
-    The feedback acts continuously; it is not held between steps. With e = x - reference::
+    The feedback acts continuously; it is not held between steps. With e = x - reference,
 
-        cost = integral of (e'Qe + u'Ru + 2 e'Nu) dt + e(T)' terminal e(T)
+    .. math::
+
+        \text{cost} = \int (e'Qe + u'Ru + 2 e'Nu)\, dt + e(T)'\, \text{terminal}\, e(T)
 
     A discrete plant takes its own samples, with Gaussian w_i, and needs no `steps`. Its cost is the
     plain sum, and `W` is the running sum of sqrt(dt) w_i.
@@ -88,8 +90,10 @@ def simulate(
         `control.StateSpace` from y to u, whose state starts at zero.
     tol, noise, method, order, save, chunks, threads, progress : optional
         As in `solve`. `tol` concerns x at the end; with weights, it also bounds the relative
-        root-mean-square error of the cost, down to 1e-3. With a factor there is no choice of
-        `method` or `order`.
+        root-mean-square error of the cost, down to 1e-3; a pilot checks that up to 4,096 steps, and
+        warns if those are far too few. A single step may give x exactly, so to see the way there,
+        pass times in `save`. With a factor or a discrete plant there is no choice of `method` or
+        `order`, and with a discrete plant no `tol`.
 
     Returns
     -------

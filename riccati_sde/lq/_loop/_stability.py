@@ -6,8 +6,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..._base import warn
-from .._model import Plant, Regimes, Sensor, Terms, UndecidedError
-from .._riccati import RESCALE, checked_growth, growth, noise_return, parts, rounded_anew
+from .._model import Plant, Regimes, Sensor, Terms, UndecidedError, on_one_thread
+from .._riccati import (
+    RESCALE,
+    checked_growth,
+    growth,
+    noise_return,
+    parts,
+    rounded_anew,
+)
 from ._feedback import Law
 from ._loop import Loop, steady_loop
 from ._sensed import closed_with_jitter
@@ -19,11 +26,14 @@ _WIDEST = 2.0**40  # A loop that stands this much more noise stands any.
 def mean_square_rate(
     plant: Plant, K: Law = None, *, factor: Regimes | None = None, sensor: Sensor | None = None
 ) -> float:
-    """Return the exponential growth rate of E|x|^2 under u = -Kx; negative means stable.
+    r"""Return the exponential growth rate of E|x|^2 under u = -Kx; negative means stable.
 
-    With F = A - BK and G_i = C_i - D_i K, it is the largest eigenvalue of
-    X -> F'X + XF + sum G_i'X G_i. For a discrete plant it is the logarithm of that of
-    X -> F'XF + sum G_i'X G_i, over dt. Additive noise and a known drift play no part.
+    With :math:`F = A - BK` and :math:`G_i = C_i - D_i K`, it is the largest eigenvalue of
+
+    .. math:: X \mapsto F'X + XF + \sum_i G_i' X G_i .
+
+    For a discrete plant, F'XF replaces F'X + XF, and the rate is the logarithm of that eigenvalue
+    over dt. Additive noise and a known drift play no part.
 
     Parameters
     ----------
@@ -35,6 +45,10 @@ def mean_square_rate(
     factor : Regimes, optional
         The rate is then that of the worst start.
     sensor : Sensor, optional
+
+    Returns
+    -------
+    float
 
     Warns
     -----
@@ -57,11 +71,15 @@ def mean_square_rate(
 def noise_margin(
     plant: Plant, K: Law = None, *, factor: Regimes | None = None, sensor: Sensor | None = None
 ) -> float:
-    """Return the factor on every C_i, D_i and E_i at which mean-square stability ends.
+    r"""Return the factor on every C_i, D_i and E_i at which mean-square stability ends.
 
     Above one, the loop is stable. It is infinite if no noise of that form could destabilise the
     loop, and zero if the loop is not stable even without noise. With L the second-moment map
-    without noise and N the noise's terms, it is 1 / sqrt(spectral radius of -L^-1 N).
+    without noise and N the noise's terms, it is
+
+    .. math:: \rho\bigl(-L^{-1} N\bigr)^{-1/2} ,
+
+    with the spectral radius :math:`\rho`.
 
     Parameters
     ----------
@@ -126,6 +144,7 @@ def _searched_margin(scaled: Callable[[float], Terms]) -> float:
     return brentq(excess, level / 2 * (level > 1), level)
 
 
+@on_one_thread
 def rate_and_error(loop: Terms) -> tuple[float, float]:
     """Return the mean-square rate, and how much it changes when it is rounded differently."""
     value, error = max(

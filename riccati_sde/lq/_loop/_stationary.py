@@ -14,6 +14,7 @@ from .._model import (
     UndecidedError,
     balanced,
     noise_map,
+    on_one_thread,
     reachable,
     symmetric,
 )
@@ -108,6 +109,7 @@ def stationary(
     )
 
 
+@on_one_thread
 def settled(terms: Terms, shares: Array) -> tuple[Array, Array, float]:
     """Return the matrix that takes e = (x - mean, 1) to z, E ee' in each regime, and its error."""
     n, (core, scale) = terms.size - 1, balanced(terms.among(slice(-1)))

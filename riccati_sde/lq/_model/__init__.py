@@ -20,6 +20,7 @@ from ._terms import (
     stacked,
     symmetric,
 )
+from ._threads import on_one_thread
 from ._times import EVEN_TIMES, as_times, resolve_times, sample_count, sample_numbers
 from ._units import (
     ROUNDING,

@@ -23,11 +23,9 @@ _ROW_ROUNDING = 1e-6  # Rates may have been summed in single precision.
 
 
 class Factor:
-    """A scalar Itô diffusion on which the plant and the weights may depend.
+    r"""A scalar Itô diffusion on which the plant and the weights may depend.
 
-    ::
-
-        dy = drift(t, y) dt + sum_i diffusion(t, y)[i] dW_i
+    .. math:: dy = \text{drift}(t, y)\, dt + \sum_i \text{diffusion}_i(t, y)\, dW_i
 
     Parameters
     ----------

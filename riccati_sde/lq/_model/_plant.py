@@ -34,12 +34,13 @@ Noises: TypeAlias = Sequence[CoefficientLike] | CoefficientLike
 
 
 class Plant:
-    """A linear plant with multiplicative noise, in continuous time (Itô) or in discrete time.
+    r"""A linear plant with multiplicative noise, in continuous time (Itô) or in discrete time.
 
-    ::
+    .. math::
 
-        dx = (A x + B u + b) dt + sum_i (C_i x + D_i u + s_i) dW_i + dw
-        x+ =  A x + B u + b     + sum_i (C_i x + D_i u + s_i) w_i  + w
+        dx = (A x + B u + b)\, dt + \sum_i (C_i x + D_i u + s_i)\, dW_i + dw
+
+        x^+ = A x + B u + b + \sum_i (C_i x + D_i u + s_i)\, w_i + w
 
     The w_i are uncorrelated, with mean 0 and variance 1.
 
@@ -124,6 +125,14 @@ class Plant:
         """Add noise to a `control.StateSpace`, and keep its labels and its time base.
 
         Only ``sys.A`` and ``sys.B`` are used. The options are those of `Plant`.
+
+        Examples
+        --------
+        >>> import control
+        >>> import riccati_sde as rs
+        >>> system = control.ss(0.5, 1, 1, 0, dt=0.1, inputs="valve")
+        >>> rs.lq.Plant.from_control(system, control_noise=[0.2]).dt
+        0.1
         """
         import control
 
@@ -154,6 +163,12 @@ class Plant:
         ----------
         C : (p, n) array
             The outputs whose mean is to be driven to zero.
+
+        Examples
+        --------
+        >>> import riccati_sde as rs
+        >>> rs.lq.Plant(-1, 1).with_integral_action(1).A.tolist()
+        [[-1.0, 0.0], [1.0, 0.0]]
         """
         old = Dynamics(self, any_factor=True)
         old.require_order(label_lists(C, "integral_action"))
@@ -190,6 +205,12 @@ class Plant:
         ----------
         dt : float
             The sampling time.
+
+        Examples
+        --------
+        >>> import riccati_sde as rs
+        >>> rs.lq.Plant([[0, 1], [0, 0]], [0, 1]).sample(0.1).B.round(9).tolist()
+        [[0.005], [0.1]]
         """
         if self.dt:
             raise ValueError(f"sample needs a continuous plant, but this one has dt = {self.dt}.")

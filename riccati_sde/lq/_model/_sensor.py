@@ -12,12 +12,13 @@ from ._reading import covariance_root
 
 
 class Sensor:
-    """A linear measurement, whose noise may grow with the state.
+    r"""A linear measurement, whose noise may grow with the state.
 
-    ::
+    .. math::
 
-        continuous:  dy = H x dt + sum_i E_i x dW_i + dv
-        discrete:     y = H x    + sum_i E_i x w_i  + v
+        dy = H x\, dt + \sum_i E_i x\, dW_i + dv
+
+        y = H x + \sum_i E_i x\, w_i + v
 
     It has the time base of the plant that it is used with. Coefficients are arrays or functions,
     as in `Plant`.

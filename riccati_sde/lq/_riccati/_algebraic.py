@@ -11,6 +11,7 @@ from .._model import (
     is_definite,
     is_semidefinite,
     moment_map,
+    on_one_thread,
     relative_change,
     riccati_scale,
 )
@@ -33,6 +34,7 @@ _NEGLIGIBLE = 1e-30  # of the first cost; a smaller S is zero
 _STEP_ACCURACY = 1e-6  # of an iterative solve; the next step corrects it
 
 
+@on_one_thread
 def solve_algebraic(terms: Terms) -> tuple[Array, Array]:
     """Return the solution that is stabilising in mean square, and its gain."""
     scale = riccati_scale(terms)

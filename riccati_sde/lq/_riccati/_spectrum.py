@@ -12,7 +12,16 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..._base import Array
-from .._model import ROUNDING, Terms, balanced, fastest_rate, moment_map, reachable, state_coupling
+from .._model import (
+    ROUNDING,
+    Terms,
+    balanced,
+    fastest_rate,
+    moment_map,
+    on_one_thread,
+    reachable,
+    state_coupling,
+)
 from ._map import map_matrix, pack, unpack
 from ._operator import DENSE_UNKNOWNS, MomentOperator
 
@@ -111,6 +120,7 @@ def rounded_anew(part: Terms) -> Terms:
     return part.rescaled(scale).among(np.arange(part.size)[::-1])
 
 
+@on_one_thread
 def noise_return(part: Terms) -> float:
     """Return the share of a second moment that the noise gives back while the loop takes it all.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base import Array
 from ...equations import ITO
-from ._explicit import runge_kutta_from
+from ._explicit import kloeden_platen
 from ._step import FieldScheme, FieldStep
 
 _NEAR = 0.5  # of the way out, for one deviation; under a square root, the boundary is then 4 away
@@ -41,4 +41,4 @@ def _safe_step(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
         inside = fields.domain.nearest(y, _MARGIN)
         a = a + fields.correction(t, inside, fields.diffusions(t, inside), step.h)
     is_cheap = step.survey.noise == "commuting" and len(b) <= _FEW_NOISES
-    return runge_kutta_from(step, y, a, b, 1.0 if is_cheap and step.order >= 1 else 0.5)
+    return kloeden_platen(step, y, a, b, 1.0 if is_cheap and step.order >= 1 else 0.5)

@@ -35,6 +35,10 @@ class FieldStep:
     def W(self) -> Array:
         return self.integrals[: self.request.noises]
 
+    @property
+    def H(self) -> Array:
+        return self.integrals[self.request.noises : 2 * self.request.noises]
+
     @cached_property
     def areas(self) -> Array | None:
         """A_ij over (i, j, path), if there are any."""
@@ -52,15 +56,18 @@ class FieldStep:
         """Tell whether the drift as written is another than in this calculus."""
         return not self.is_additive and self.fields.equation.calculus not in (None, calculus)
 
-    def ito_drift(self, t: float, y: Array, values: list[Array] | None = None) -> Array:
+    def drift(self, calculus: str, t: float, y: Array, values: list[Array] | None = None) -> Array:
         """`values` are those of all fields at (t, y), if they are at hand."""
-        if not self.differs_from(ITO):
+        if not self.differs_from(calculus):
             return values[0] if values else self.fields.one(0, t, y)
         drift, *diffusions = values or self.fields.all(t, y)
-        return drift + self.fields.correction(t, y, diffusions, self.h)
+        correction = self.fields.correction(t, y, diffusions, self.h)
+        return drift + correction if calculus == ITO else drift - correction
 
-    def noise(self, diffusions: list[Array]) -> Array | float:
-        return sum(w * b for w, b in zip(self.W, diffusions, strict=True))
+    def noise(self, diffusions: list[Array], weights: Array | None = None) -> Array | float:
+        """Return the sum of W_i b_i, or the same with other weights."""
+        terms = map(np.multiply, self.W if weights is None else weights, diffusions)
+        return sum(terms, next(terms, 0.0))
 
     def turns(self, diffusions: list[Array]) -> Array | list[float]:
         """Return the sum over i of A_ij b_i, for each j."""
@@ -69,5 +76,5 @@ class FieldStep:
         return np.einsum("ijp,inp->jnp", self.areas, diffusions)
 
 
-# Takes the states, and the values of all fields there with the drift in Ito's form, or None.
+# Takes the states, and the values of all fields there if they are at hand.
 FieldScheme: TypeAlias = Callable[[FieldStep, Array, list[Array] | None], Array]

@@ -52,7 +52,7 @@ def test_predicted_error_is_the_backtests(market, dates):
 
 @pytest.mark.parametrize("market", [BASIS, HESTON], ids=["basis", "heston"])
 def test_error_tends_to_that_of_continuous_trading(market):
-    coarse, fine = (mean_variance(market, CALL, 1.0, dates=n).error.item() for n in (24, 48))
+    coarse, fine = (mean_variance(market, CALL, 1.0, dates=n).error.item() for n in (64, 128))
     assert coarse > fine > hedge_of(market).error
     assert 2 * fine - coarse == pytest.approx(hedge_of(market).error.item(), rel=0.02)
 
