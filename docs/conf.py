@@ -10,7 +10,7 @@ import riccati_sde
 project, release = "riccati_sde", riccati_sde.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc", "sphinxcontrib.bibtex"]
 exclude_patterns = ["_build"]
-default_role = "literal"
+default_role, smartquotes = "literal", False
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -28,17 +28,19 @@ html_show_copyright = html_show_sourcelink = False
 
 def write_math(translator, node):
     """Browsers typeset MathML themselves, so the pages need no script."""
+    latex = node.astext().replace("'", r"^{\top}")  # Without a math font, a prime all but vanishes.
     if isinstance(node, nodes.math):
-        translator.body.append(convert(node.astext()))
+        translator.body.append(convert(latex))
     else:
-        for line in node.astext().strip().split("\n\n"):
+        for line in latex.strip().split("\n\n"):
             translator.body.append(f"<p>{convert(line, display='block')}</p>")
     raise nodes.SkipNode
 
 
 def skip_internal(app, what, name, value, skip, options):
     """A class offers users only the methods that have an example; the rest serve the package."""
-    return skip or (what == "class" and "Examples" not in (inspect.getdoc(value) or ""))
+    is_offered = callable(value) and "Examples" in (inspect.getdoc(value) or "")
+    return skip or (what == "class" and not is_offered)
 
 
 def setup(app):

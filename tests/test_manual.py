@@ -15,6 +15,7 @@ from riccati_sde.schemes._methods import METHODS, NOISE_TYPES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/tutorials/*.md")]
+INDEX = ROOT / "examples/README.md"
 EXAMPLES = sorted(set(ROOT.glob("examples/*/*.py")) - set(ROOT.glob("examples/benchmarks/*")))
 CODE = {
     page: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
@@ -50,13 +51,17 @@ def test_code_of_page_runs_and_prints_finite_results(page, capsys):
 
 
 def test_links_lead_to_files_and_headings():
-    for page in PAGES:
+    for page in [*PAGES, INDEX]:
         for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_example_is_in_the_index():
+    assert all(f"[{script.name}]" in INDEX.read_text("utf-8") for script in EXAMPLES)
 
 
 def test_table_of_orders_is_that_of_the_declarations():
@@ -80,5 +85,6 @@ def test_public_name_is_documented_with_all_its_arguments(module, name):
         if argument.kind != argument.VAR_KEYWORD:
             assert re.search(rf"\b{argument.name}\b", value.__doc__), argument.name
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    assert ">>>" in value.__doc__
     for example in doctest.DocTestFinder().find(value, globs={}):
         assert not runner.run(example).failed

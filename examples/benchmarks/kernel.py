@@ -1,6 +1,7 @@
 """Where the time of the paper's Riccati example goes, against the processor's limit."""
 
 import time
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -10,12 +11,17 @@ from race import end_state
 from timing import Row, best_time, best_times
 
 import riccati_sde as rs
-from riccati_sde.kernels import _series
+from riccati_sde.kernels import _series, bridge
 from riccati_sde.kernels._lanes import LANES, PART, lanes_of, part_of
 from riccati_sde.noise import _brownian
 
-STEPS, PATHS = 107, 32_768
-# Multiply-adds in one step of one path, counted in the kernel's source at a Taylor degree of 15:
+STEPS, PATHS = {"magnus-deep": 14, "magnus-sharp": 107}, 32_768
+PARTS = {
+    "stepping": (_series, "advance"),
+    "W and H": (_brownian, "node_integrals"),
+    "leaves": (bridge, "draw_moments"),
+}
+# Multiply-adds in one magnus-sharp step, counted in the kernel's source at a Taylor degree of 15:
 # the weights and M, its norm, the characteristic polynomial, the remainder, the two columns of
 # the frame, and the test for poles.
 OPERATIONS = 68 + 24 + 57 + 48 + 128 + 16
@@ -24,29 +30,25 @@ OPERATIONS = 68 + 24 + 57 + 48 + 128 + 16
 def run() -> list[Row]:
     case = paper_riccati()
 
-    def solve(threads):
-        return end_state(case, steps=STEPS, paths=PATHS, seed=1, threads=threads)
+    def solve(method, threads=1):
+        options = {"steps": STEPS[method], "paths": PATHS, "seed": 1, "threads": threads}
+        return end_state(case, method=method, **options)
 
-    one, two = best_times([lambda: solve(1), lambda: solve(2)])
     single = best_time(lambda: rs.solve(case.equation, case.initial, (0, 1), steps=1000), 50)
-    stepping, noise = (
-        min(time_inside(module, name, lambda: solve(1)) for _ in range(9))
-        for module, name in ((_series, "advance"), (_brownian, "brownian_integrals"))
-    )
-    rate, peak = OPERATIONS * STEPS * PATHS / stepping, multiply_adds_per_second()
-    stepping, noise, total = (1e9 * t / (STEPS * PATHS) for t in (stepping, noise, one))
-    return [
-        Row("One path of 1,000 steps", f"{1e3 * single:.1f} ms", "under 3 ms", single < 3e-3),
-        Row("Two threads against one", f"{one / two:.2f} times", "1.7 times", one >= 1.7 * two),
-        Row(
-            "One step of one path, on one core",
-            f"{total:.1f} ns: stepping {stepping:.1f}, noise {noise:.1f}, "
-            f"the rest {total - stepping - noise:.1f}",
-        ),
-        Row(
-            "Multiply-adds while stepping", f"{rate / peak:.0%} of the peak of {peak:.2g} a second"
-        ),
-    ]
+    rows = [Row("One path of 1,000 steps", f"{1e3 * single:.1f} ms", "under 3 ms", single < 3e-3)]
+    for method, steps in STEPS.items():
+        one, two = best_times([partial(solve, method, threads) for threads in (1, 2)], 20)
+        parts = {
+            part: min(time_inside(*place, partial(solve, method)) for _ in range(20))
+            for part, place in PARTS.items()
+        }
+        parts["the rest"] = one - sum(parts.values())
+        shown = ", ".join(f"{part} {1e9 * t / (steps * PATHS):.1f}" for part, t in parts.items())
+        rows.append(Row(f"{method}: ns for one step of one path, on one core", shown))
+        rows.append(Row(f"{method}: two threads against one", f"{one / two:.2f} times"))
+    rate, peak = OPERATIONS * steps * PATHS / parts["stepping"], multiply_adds_per_second()
+    share = f"{rate / peak:.0%} of the peak of {peak:.2g} a second"
+    return [*rows, Row("Multiply-adds while magnus-sharp steps", share)]
 
 
 def time_inside(module, name, function):

@@ -46,7 +46,7 @@ def start_rows():
     with tempfile.TemporaryDirectory() as cache:
         first, *later = (in_new_process(solving(8, 1), NUMBA_CACHE_DIR=cache)[0] for _ in range(4))
     return [
-        Row("First process, with compilation", f"{first:.1f} s", "under 15 s", first < 15),
+        Row("First process, with compilation", f"{first:.1f} s", "under 10 s", first < 10),
         Row("Later processes, with imports", f"{min(later):.1f} s", "under 2 s", min(later) < 2),
     ]
 

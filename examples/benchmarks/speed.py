@@ -33,7 +33,7 @@ def riccati_rows(ax):
         draw(ax, track, runner, (4, 16, 64) if runner is runners[0] else (16, 64, 256), PATHS)
     ax.set(title=f"Riccati example, {PATHS:,} paths", xlabel="seconds", ylabel="median error")
     return [
-        verdict("Riccati example, median error 1e-4, against diffrax at its best", ours, peers, 20),
+        verdict("Riccati example, median error 1e-4, against diffrax at its best", ours, peers, 30),
         verdict("The same, against diffrax under jit and vmap alone", ours, peers[2:], 20),
         verdict("The same, against our own Runge-Kutta", ours, [baseline], 1),
         *(finish.row() for finish in finishes),

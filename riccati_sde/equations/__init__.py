@@ -5,7 +5,7 @@ from ._equation import Equation
 from ._linear import LinearSDE
 from ._matrices import as_complex, as_real, bracket, is_zero
 from ._riccati import RiccatiField, RiccatiSDE
-from ._scales import feeding, feeding_terms, rates
+from ._scales import LAST_STRETCH, feeding, feeding_terms, rates
 from ._system import (
     MOST_PAIRS,
     Pair,

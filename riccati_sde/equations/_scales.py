@@ -7,7 +7,7 @@ import numpy as np
 from .._base import Array, Matrix
 from ._system import ENTRIES_AT_ONCE, System
 
-_LAST_STRETCH = 1e-3, 1 / 43, 1 / 16  # shares of the elapsed time, on no common period
+LAST_STRETCH = 1e-3, 1 / 43, 1 / 16  # shares of the elapsed time, on no common period
 
 
 def rates(system: System, times: Array) -> Array:
@@ -29,7 +29,7 @@ def feeding_terms(system: System, times: Array, magnitude: Array) -> Array:
     frames = np.zeros((len(times), system.size, cols))
     frames[:, :rows], frames[:, rows:] = magnitude / units, np.eye(system.size - rows, cols)
     terms = np.zeros_like(magnitude)
-    for back in _LAST_STRETCH if system.varies else _LAST_STRETCH[:1]:
+    for back in LAST_STRETCH if system.varies else LAST_STRETCH[:1]:
         for part, lifts in _balanced(system, times - back * elapsed):
             duration = (elapsed[part] / (1 + _rate(system, lifts) * elapsed[part]))[:, None, None]
             for n, a in enumerate([feeding(lifts[0], system.rounding), *map(abs, lifts[1:])]):

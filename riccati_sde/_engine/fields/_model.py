@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._base import Array, Attributes, Remark, as_span, as_starts
 from ...equations import (
+    LAST_STRETCH,
     SDE,
     STRATONOVICH,
     LinearSDE,
@@ -29,7 +30,6 @@ from ._stepper import FieldStepper
 
 _SIGNALS = 4  # mixtures of a field's entries, in which its changes with time are looked for
 _WATCHED_STATES = 8  # A change may show at some states alone.
-_LAST_STRETCH = 1e-3, 1 / 43, 1 / 16  # shares of the elapsed time, on no common period
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class FieldProblem(Model):
             for t, state, found in zip(times, magnitude, terms, strict=True):
                 elapsed, y = t - self.span[0], state.reshape(-1, 1).astype(self.survey.states.dtype)
                 duration = elapsed / (1 + self.survey.rate * elapsed)
-                for back in _LAST_STRETCH:
+                for back in LAST_STRETCH:
                     for k, value in enumerate(self.survey.fields.all(t - back * elapsed, y)):
                         inflow = duration ** (0.5 if k else 1) * abs(value).reshape(state.shape)
                         np.fmax(found, np.nan_to_num(inflow, posinf=0), out=found)

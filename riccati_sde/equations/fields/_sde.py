@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, as_array, as_word
@@ -94,6 +95,8 @@ class SDE:
 def _as_field(value: Field, name: str) -> Field:
     if not callable(value):
         return as_array(0.0 if value is None else value, name, allow_complex=True)
+    if isinstance(value, np.ufunc) and value.nin != 2:  # It would take y for its output.
+        raise TypeError(f"{name} must be a function f(t, y), as in lambda t, y: np.sin(y).")
     try:
         signature = inspect.signature(value)
     except (TypeError, ValueError):  # Some compiled functions have none.

@@ -49,6 +49,7 @@ def test_field_that_mixes_paths_is_named(field):
     ("build", "error", "message"),
     [
         (lambda: rs.SDE(lambda y: y), TypeError, r"f\(t, y\)"),
+        (lambda: rs.SDE(np.sin), TypeError, r"f\(t, y\)"),
         (lambda: rs.SDE(lambda y, t: y), TypeError, "time last"),
         (lambda: rs.SDE(None, domain="sphere"), ValueError, "'positive'"),
         (lambda: solve(lambda t, y: y[:, :1]), ValueError, "must return numbers of shape"),

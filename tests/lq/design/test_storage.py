@@ -118,6 +118,7 @@ def test_chunks_on_a_cluster(problem, tmp_path):
     policy, simulate = problem
     lazy, eager = simulate(policy, chunks=40), simulate(policy)
     settings = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # any free port
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster):
         computed = lazy.compute()
         lazy.to_zarr(tmp_path / "run.zarr")

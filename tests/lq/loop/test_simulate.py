@@ -162,3 +162,10 @@ def test_python_control_objects_keep_the_labels():
     plot = response.plot()
     assert [axes.get_ylabel() for axes in plot.axes[:, 0]] == ["angle", "rate", "torque"]
     plt.close(plot.figure)
+
+
+def test_a_lazy_cost_has_the_median_of_the_eager_one():
+    plant, options = rs.lq.Plant(1, 1, control_noise=[0.3]), {"steps": 9, "paths": 41, "seed": 1}
+    eager, lazy = (rs.lq.simulate(plant, 2, 1, (0, 1), Q=1, chunks=n, **options) for n in (None, 9))
+    assert lazy.cost.chunks
+    assert float(lazy.cost.quantile(0.5)) == pytest.approx(float(eager.cost.median()))
