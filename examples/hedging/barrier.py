@@ -7,7 +7,7 @@ import numpy as np
 
 import riccati_sde as rs
 
-weeks = 2 if "--quick" in sys.argv else 13
+weeks = 4 if "--quick" in sys.argv else 13
 claim = rs.hedging.PathClaim(lambda S, a: (S[..., 0] - 100).clip(0) * (a < 115), "maximum", weeks)
 markets = {
     "Black-Scholes": rs.hedging.BlackScholes(100, 0.08, 0.2),

@@ -23,7 +23,7 @@ def beta(order: float, length: int) -> float:
     --------
     >>> import riccati_sde as rs
     >>> rs.studies.beta(2, 3)
-    5
+    5.0
     """
     order = _as_order(order)
     length = as_count(length, "length", minimum=2, maximum=round(2 * order))

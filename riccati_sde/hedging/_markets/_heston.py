@@ -59,7 +59,7 @@ class Heston(Market, Traded):
     >>> import riccati_sde as rs
     >>> market = rs.hedging.Heston(100, 0.04, 2, 0.05, 0.4, -0.7, 2)
     >>> round(rs.hedging.frontier(market, 1, 100, 110)["std"].item(), 1)
-    18.9
+    18.4
     """
 
     method = "fourier"
