@@ -8,8 +8,10 @@ from hedging.path_references import (
     hedge_by_quadrature,
     spitzer,
 )
-from hedging.references import call, digital
+from hedging.references import black, call, digital
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.stats import norm
 
 from riccati_sde.hedging import (
     BlackScholes,
@@ -74,6 +76,16 @@ def test_extremes_obey_spitzers_identity(statistic, side):
 def test_arithmetic_asian_agrees_with_simulation():
     price, spread = arithmetic_asian(MARKET, 100, MONTHS, 400_000)
     assert spread < 1e-3 and abs(mean_variance(MARKET, ASIAN, 1.0).price - price) < 4 * spread
+
+
+def test_digital_on_an_arithmetic_mean_that_is_fixed_early():
+    def chance(z):  # that the second price makes up for the first
+        first = 100 * np.exp((0.03 - 0.25**2 / 2) * 0.3 + 0.25 * np.sqrt(0.3) * z)
+        needed = max(210 - first, 1e-9)
+        return norm.pdf(z) * black(digital, first * np.exp(0.012), needed, 0.25 * np.sqrt(0.4))[0]
+
+    hedge = mean_variance(MARKET, PathClaim(lambda S, a: a > 105, "mean", [0.3, 0.7]), 1.0)
+    assert_within_estimate(hedge, "price", np.exp(-0.04) * quad(chance, -9, 9)[0], rtol=1e-3)
 
 
 @pytest.mark.parametrize("market", [MARKET, REGIMES], ids=["black-scholes", "regimes"])
