@@ -28,5 +28,5 @@ if __name__ == "__main__":
 
     track = Track(paper_riccati(), median_error, paths=4000)
     runners = Ours("magnus-deep"), Diffrax("ShARK", 1.5), Diffrax("SRA1", 1.5)
-    ours, *peers = (track.race(runner, 1e-4, PATHS) for runner in runners)
+    ours, *peers = track.contest(runners, 1e-4, PATHS)
     print(ours.seconds, min(peers).seconds)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -77,9 +78,10 @@ class Track:
         self._W, self._J = np.split(run.y.values, 2, axis=2)
         if rs.analyze(case.equation, initial=case.initial).noise == "general":
             self._noise = rs.ObservedPath(run.time, self._W)
+        self.error = cache(self._error)
         self._reference = end_state(case, noise=self._noise, steps=intervals // 4)
 
-    def error(self, runner, steps):
+    def _error(self, runner, steps):
         if isinstance(runner, Ours):
             end = end_state(self.case, noise=self._noise, steps=steps, **runner.scheme)
         else:
@@ -104,6 +106,16 @@ class Track:
         timed = min(steps, most)
         seconds = runner.seconds(self.case, timed, paths) * steps / timed
         return Finish(seconds, runner.name, steps, timed < steps)
+
+    def contest(self, runners, target, paths, most=512, rounds=2):
+        """Race all; then time the first and its best rival in turns, as the machine drifts."""
+        finishes = [self.race(runner, target, paths, most) for runner in runners]
+        others = [n for n, runner in enumerate(runners) if not isinstance(runner, Ours)]
+        for n in [0, min(others, key=finishes.__getitem__)] * rounds:
+            if not finishes[n].is_extrapolated:
+                seconds = runners[n].seconds(self.case, finishes[n].steps, paths)
+                finishes[n] = min(finishes[n], finishes[n]._replace(seconds=seconds))
+        return finishes
 
     def _integrals(self, steps):
         nodes, (paths, _, d) = np.s_[:, :: (self._W.shape[1] - 1) // steps], self._W.shape

@@ -28,7 +28,7 @@ def riccati_rows(ax):
     track = Track(paper_riccati(), median_error, paths=4000)
     layouts = [[Diffrax(name, 1.5, pmap) for name in ("ShARK", "SRA1")] for pmap in (True, False)]
     runners = [*map(Ours, ("magnus-deep", "magnus-sharp", "runge-kutta")), *layouts[0], *layouts[1]]
-    ours, _, baseline, *peers = finishes = [track.race(runner, 1e-4, PATHS) for runner in runners]
+    ours, _, baseline, *peers = finishes = track.contest(runners, 1e-4, PATHS)
     for runner in runners[:5]:
         draw(ax, track, runner, (4, 16, 64) if runner is runners[0] else (16, 64, 256), PATHS)
     ax.set(title=f"Riccati example, {PATHS:,} paths", xlabel="seconds", ylabel="median error")
@@ -45,7 +45,7 @@ def general_rows(ax):
     runners = [Ours(), Ours(areas="conditional"), Diffrax("Heun", 0.5)]
     runners += [Diffrax("GeneralShARK", 0.5), Torchsde(), Sdeint()]
     rows = []
-    for target, most in ((1e-2, {0.5: 8192, 1: 512}), (1e-3, {0.5: 512, 1: 128})):
+    for target, most in ((1e-2, {0.5: 8192, 1: 1024}), (1e-3, {0.5: 512, 1: 128})):
         sampled, conditional, *peers = finishes = [
             track.race(runner, target, GENERAL_PATHS, most.get(runner.order, 128))
             for runner in runners
@@ -67,6 +67,6 @@ def dense_rows(n, paths, target):
     track = Track(dense_riccati(n), relative_median_error, min(paths, 128), intervals=2048)
     runners = [Ours("magnus-deep"), Diffrax("SlowRK", 1.5)]
     runners += [Diffrax("GeneralShARK", 1), Diffrax("Heun", 1)]
-    ours, *peers = (track.race(runner, 1e-4, paths, most=128) for runner in runners)
+    ours, *peers = track.contest(runners, 1e-4, paths, most=128, rounds=1)
     case = f"Dense {n}x{n} Riccati, {paths:,} paths, relative median error 1e-4"
     return [verdict(case, ours, peers, target), ours.row(), min(peers).row()]

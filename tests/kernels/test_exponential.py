@@ -22,7 +22,7 @@ def precise_expm(a):
 @settings(max_examples=150)
 @given(
     size=st.sampled_from([1, 2, 3, 4, 5, 9, 30]),
-    cols=st.sampled_from([1, 2, 5]),
+    cols=st.sampled_from([1, 2, 5, 7]),
     log_norm=st.floats(-9, 2.3),
     seed=st.integers(0, 1000),
 )

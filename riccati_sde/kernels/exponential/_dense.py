@@ -1,17 +1,16 @@
 """Taylor polynomials of exp(M) for dense matrices of any size, a few paths at a time.
 
 The paths are copied out of their block, so that their matrices fit in a cache: one part of the
-lanes for our own product, or one lane for BLAS. Matrices are stored column after column.
+lanes, or a single lane. Matrices are stored column after column.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import carray
 
 from ..._base import Array
 from .._blocks import LANES
-from .._compile import array_routine, inlined, routine
+from .._compile import inlined, routine
 from .._lanes import (
     Pointer,
     clear,
@@ -20,15 +19,14 @@ from .._lanes import (
     part_of,
     scalars_of,
     splat,
-    splat_part,
 )
 from ._horner import Operator, degree_for
+from ._products import product
 from ._small import TAYLOR
 
 # The rows of `Dense.work`. The first five hold y, M y, ..., M^4 y, and the last ones exp(M).
 _MATRIX, _SQUARE, _RESULT, _SPARE, _EXPONENTIALS = range(5, 10)
 _POWERS = 4  # of M in Paterson and Stockmeyer's scheme, the best for the degrees from 13 to 20
-TILE = 4, 2  # of a product: eight sums in registers, which hide the latency of a multiply-add
 
 
 class Dense(NamedTuple):
@@ -46,36 +44,6 @@ def dense_shape(p: int, cols: int, width: int, forms_exponential: bool) -> tuple
 @inlined
 def _row(dense: Dense, number: int) -> Pointer:
     return lanes_of(dense.work) + number * dense.work.shape[1]
-
-
-@inlined
-def _tile(p: int, left: Pointer, right: Pointer, out: Pointer) -> None:
-    a = b = c = d = e = f = g = h = splat_part(0.0)
-    for k in range(p):
-        x, y = right[k], right[p + k]
-        a, b, c, d = a + left[0] * x, b + left[1] * x, c + left[2] * x, d + left[3] * x
-        e, f, g, h = e + left[0] * y, f + left[1] * y, g + left[2] * y, h + left[3] * y
-        left = left + p
-    out[0], out[1], out[2], out[3] = a, b, c, d
-    out[p], out[p + 1], out[p + 2], out[p + 3] = e, f, g, h
-
-
-@array_routine
-def _product_by_blas(p: int, cols: int, left: Pointer, right: Pointer, out: Pointer) -> None:
-    np.dot(carray(right, (cols, p)), carray(left, (p, p)), carray(out, (cols, p)))
-
-
-@routine
-def _product(width: int, p: int, cols: int, left: Pointer, right: Pointer, out: Pointer) -> None:
-    if width == 1:
-        _product_by_blas(p, cols, scalars_of(left), scalars_of(right), scalars_of(out))
-        return
-    A, B, C = packed_parts(left, 0), packed_parts(right, 0), packed_parts(out, 0)
-    for col in range(0, cols, TILE[1]):
-        start = min(col, cols - TILE[1]) * p  # The last tiles overlap those before.
-        for tile in range(0, p, TILE[0]):
-            row = min(tile, p - TILE[0])
-            _tile(p, A + row, B + start, C + (start + row))
 
 
 @routine
@@ -135,7 +103,7 @@ def _horner(
     for k in range(rounds * stride, -1, -stride):
         is_first = k == rounds * stride
         if not is_first:
-            _product(dense.width, p, cols, factor, source, target)
+            product(dense.width, p, cols, factor, source, target)
         for n in range(vectors):
             total = splat(0.0) if is_first else target[n]
             for j in range(known if is_first else stride):
@@ -165,12 +133,12 @@ def form_dense(
             for k in range(width):
                 scalars_of(powers)[n + k] = 1.0
         for j in range(1, _POWERS):
-            _product(width, p, p, powers + room, powers + j * room, powers + (j + 1) * room)
+            product(width, p, p, powers + room, powers + j * room, powers + (j + 1) * room)
         E, other = _row(dense, _EXPONENTIALS + lane // width), _row(dense, _RESULT)
         E, other = (other, E) if squarings % 2 else (E, other)
         _horner(dense, p, p, degree, powers + _POWERS * room, _POWERS, _POWERS + 1, E)
         for _ in range(squarings):
-            _product(width, p, p, E, E, other)
+            product(width, p, p, E, E, other)
             E, other = other, E
 
 
@@ -195,13 +163,13 @@ def apply_dense(
             _put(width, p * cols, start, lane, out)
             continue
         if formed:
-            _product(width, p, cols, _row(dense, _EXPONENTIALS + lane // width), start, result)
+            product(width, p, cols, _row(dense, _EXPONENTIALS + lane // width), start, result)
         else:
             degree, factor, stride = _take_matrix(dense, M, lane, reach, share), matrix, 1
             # Horner's rule in M^2 halves the products with a wide state, for the price of M^2.
             if cols * (degree // 2) > p:
                 factor, stride = _row(dense, _SQUARE), 2
-                _product(width, p, p, matrix, matrix, factor)
-                _product(width, p, cols, matrix, start, start + dense.work.shape[1])
+                product(width, p, p, matrix, matrix, factor)
+                product(width, p, cols, matrix, start, start + dense.work.shape[1])
             _horner(dense, p, cols, degree, factor, stride, stride, result)
         _put(width, p * cols, result, lane, out)
