@@ -6,6 +6,7 @@ from ._coefficient import Check, Coefficient, call, takes_factor, uses_time
 from ._dates import as_dates, spans_in_years
 from ._inputs import as_array, as_count, as_matrix, as_number, as_seed, as_span, as_word
 from ._labels import (
+    TABLES,
     Axes,
     LabelLists,
     by_name,

@@ -14,7 +14,7 @@ Axes: TypeAlias = Mapping[str, Sequence[Hashable] | None]
 # The labels along some axis, each list with the name of the argument that carries it.
 LabelLists: TypeAlias = list[tuple[str, list[Hashable]]]
 
-_TABLES = xr.DataArray, pd.Series, pd.DataFrame
+TABLES = xr.DataArray, pd.Series, pd.DataFrame
 # The dimensions of our own results. One of these in the wrong place is a slip, not a synonym.
 _OUR_DIMS = frozenset(["path", "time", "noise", "state", "input", "output", "factor"])
 MATRIX_DIMS = ("row", "col"), ("state", "state_col"), ("input", "input_col")
@@ -139,7 +139,7 @@ def order_of(labels: pd.Index, wanted: pd.Index) -> Array | slice | None:
 def label_lists(value: object, name: str) -> LabelLists:
     """Return the labels along each axis of a table, or of the tables in a list."""
     if isinstance(value, list | tuple):
-        tables = (entry for entry in value if isinstance(entry, _TABLES))
+        tables = (entry for entry in value if isinstance(entry, TABLES))
         return [labels for table in tables for labels in label_lists(table, name)]
     indexes: Sequence[pd.Index] = []
     if isinstance(value, xr.DataArray):

@@ -1,5 +1,6 @@
 """An equation with any fields as a model."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Self
@@ -65,7 +66,8 @@ class FieldProblem(Model):
 
     def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
         terms = np.zeros_like(magnitude)
-        with np.errstate(all="ignore"):
+        # A magnitude is no state that the paths visit, so a field may refuse it.
+        with np.errstate(all="ignore"), suppress(Exception):
             for t, state, found in zip(times, magnitude, terms, strict=True):
                 elapsed, y = t - self.span[0], state.reshape(-1, 1).astype(self.survey.states.dtype)
                 duration = elapsed / (1 + self.survey.rate * elapsed)

@@ -64,5 +64,6 @@ class FieldStepper(PythonStepper):
         domain, length = step.fields.domain, self.grid.span[1] - self.grid.span[0]
         assert domain is not None
         drift, *noises = domain.inward(y, step.fields.all(step.t, y))
-        outward = not step.differs_from(ITO) and (drift * length < -_LEAK).any()
+        is_ito = step.is_additive or not step.differs_from(ITO)
+        outward = is_ito and (drift * length < -_LEAK).any()
         return bool(outward or (np.abs(noises) * length**0.5 > _LEAK).any())

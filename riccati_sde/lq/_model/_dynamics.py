@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._base import (
+    TABLES,
     Array,
     Attributes,
     Coefficient,
@@ -23,7 +24,7 @@ from ..._base import (
     require_one_order,
 )
 from ._factor import Factor, Regimes, chain_of, starting_value
-from ._reading import TABLES, Labelled, RootColumn, RootColumnByFactor, as_stack, covariance_root
+from ._reading import Labelled, RootColumn, RootColumnByFactor, as_stack, covariance_root
 
 if TYPE_CHECKING:
     from ._plant import Plant

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._base import (
+    TABLES,
     Array,
     Axes,
     Coefficient,
@@ -23,7 +24,7 @@ from ..._base import (
 )
 from ._dynamics import Dynamics
 from ._problem import Problem
-from ._reading import TABLES, ByRegime, at_point, nearest_covariance, regime_first
+from ._reading import ByRegime, at_point, nearest_covariance, regime_first
 from ._sampling import held
 
 if TYPE_CHECKING:

@@ -3,14 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from ..._base import Array, Axes, Coefficient, Shaped, as_array, by_name
+from ..._base import TABLES, Array, Axes, Coefficient, Shaped, as_array, by_name
 from ._terms import symmetric
 from ._units import is_semidefinite, unit_diagonal
 
-TABLES = (xr.DataArray, pd.DataFrame, pd.Series)
 _NO_VARIANCE = 1e-14  # An eigenvalue of a correlation matrix this small is rounding.
 
 

@@ -64,8 +64,7 @@ def _for_commuting_noise(step: FieldStep, y: Array, values: list[Array] | None) 
     diffusion five times, where the general scheme needs it 4 d times.
     """
     t, h = step.t, step.h
-    is_constant = step.is_additive and not step.survey.uses_time
-    constant = step.fields.diffusions(t, y[:, :1]) if is_constant else None
+    constant = step.fields.diffusions(t, step.fields.anchor) if step.has_constant_noise else None
 
     def diffusions(share: float, x: Array) -> list[Array]:
         return constant or step.fields.diffusions(t + share * h, x)

@@ -32,6 +32,11 @@ class FieldStep:
         return self.survey.noise in ("none", "additive")
 
     @property
+    def has_constant_noise(self) -> bool:
+        """Unlike what the survey found, this is certain; so the law may rest on it."""
+        return not any(map(callable, self.fields.equation.diffusions))
+
+    @property
     def W(self) -> Array:
         return self.integrals[: self.request.noises]
 
@@ -54,7 +59,7 @@ class FieldStep:
 
     def differs_from(self, calculus: str) -> bool:
         """Tell whether the drift as written is another than in this calculus."""
-        return not self.is_additive and self.fields.equation.calculus not in (None, calculus)
+        return not self.has_constant_noise and self.fields.equation.calculus not in (None, calculus)
 
     def drift(self, calculus: str, t: float, y: Array, values: list[Array] | None = None) -> Array:
         """`values` are those of all fields at (t, y), if they are at hand."""

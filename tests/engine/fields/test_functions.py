@@ -131,3 +131,16 @@ def test_noise_that_stops_commuting_far_away_warns():
     equation = rs.SDE(lambda t, y: y * [1, -500, 0] * [2, 1, 1], noises)
     with pytest.warns(rs.SolverWarning, match="taken for 'additive'"):
         rs.solve(equation, [1, 0, 0], (0, 1), steps=1000, paths=4, seed=1)
+
+
+@pytest.mark.parametrize("method", ["auto", "lie", "milstein"])
+def test_noise_that_the_trial_paths_miss_still_has_its_law(method):
+    equation = rs.SDE(None, lambda t, y: 4 * y * (0.5 < t < 0.53), calculus="stratonovich")
+    y = end_state(equation, 1, steps=400, paths=4000, seed=1, method=method)
+    assert np.log(y).mean() == pytest.approx(0, abs=0.05)  # In Ito's sense it would be -0.24.
+
+
+def test_a_failed_first_path_spares_the_others():
+    starts = xr.DataArray([50.0, 0.1], dims="path")
+    y = end_state(rs.SDE(lambda t, y: y**3, 0.01), starts, steps=50, seed=1)
+    assert np.isnan(y[0]) and y[1] == pytest.approx(0.1, abs=0.04)
