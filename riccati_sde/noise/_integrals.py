@@ -16,6 +16,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._base import Array
+
 Integral: TypeAlias = tuple[Any, ...]
 # A product of integrals, and its factor.
 Monomial: TypeAlias = tuple[tuple[Integral, ...], Any]
@@ -69,3 +71,10 @@ class Request:
             for _, i, j, k in triples
         ]
         self.triples = np.array(rows, np.int64).reshape(-1, 7)
+
+    def area_matrices(self, integrals: Array) -> Array:
+        """Return A_ij over (i, j, path), from the integrals over (integral, path)."""
+        d, (i, j) = self.noises, self.pairs.T
+        areas = np.zeros((d, d, integrals.shape[1]))
+        areas[i, j] = integrals[2 * d : 2 * d + len(i)]
+        return areas - areas.swapaxes(0, 1)

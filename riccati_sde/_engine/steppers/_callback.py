@@ -96,9 +96,7 @@ class CallbackStepper(PythonStepper):
     def take(self, node: int, t: float, h: float, y: Array, integrals: Array) -> Array:
         d, areas, row = self.grid.noises, None, integrals.T.copy()
         if self._has_areas:
-            i, j = self.request.pairs.T
-            areas = np.zeros((len(row), d, d))
-            areas[:, i, j], areas[:, j, i] = row[:, 2 * d :], -row[:, 2 * d :]
+            areas = np.moveaxis(self.request.area_matrices(integrals), -1, 0).copy()
         new = np.asarray(self._step(t, h, y, Integrals(row[:, :d], row[:, d : 2 * d], areas)))
         kind = np.dtype(complex if self.is_complex else float)
         if new.shape != y.shape or not np.can_cast(new.dtype, kind):

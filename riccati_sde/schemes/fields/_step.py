@@ -47,12 +47,7 @@ class FieldStep:
     @cached_property
     def areas(self) -> Array | None:
         """A_ij over (i, j, path), if there are any."""
-        d, (i, j) = self.request.noises, self.request.pairs.T
-        if not len(i):
-            return None
-        areas = np.zeros((d, d, self.integrals.shape[1]))
-        areas[i, j] = self.integrals[2 * d : 2 * d + len(i)]
-        return areas - areas.swapaxes(0, 1)
+        return self.request.area_matrices(self.integrals) if len(self.request.pairs) else None
 
     def on(self, paths: Array) -> Self:
         return replace(self, integrals=self.integrals[:, paths])
