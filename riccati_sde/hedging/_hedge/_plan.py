@@ -234,5 +234,7 @@ class Plan:
         require_memory(8 * _COPIES * cost[1], "The claim's values", "Use fewer dates or fixings.")
 
     def affords(self, transition: Transition, level: int) -> bool:
+        if level <= 2:  # `_fit` has made room for these.
+            return True
         work, values = self._cost(transition, level)
-        return level <= 2 or (work <= _FURTHER_WORK and values <= _MOST_VALUES)
+        return work <= _FURTHER_WORK and values <= _MOST_VALUES
