@@ -26,22 +26,13 @@ class Series(NamedTuple):
 
     def places(self, times: Array, what: str) -> Array:
         """Return the rows at which the prices meet a hedge's fixings or trading dates."""
-        found = matches(times, self.times, self.slack)
         # Weekends push daily prices off equal periods, but then they pair off one to one.
-        for rows in (
-            np.arange(len(self.times) - 1),
-            np.arange(1, len(self.times)),
-            np.arange(len(self.times)),
-        ):
-            ends_agree = ((rows[0] == 0) == (times[0] == 0)) and (
-                (rows[-1] == len(self.times) - 1) == (times[-1] == self.times[-1])
-            )
-            if (
-                len(rows) == len(times)
-                and ends_agree
-                and np.abs(self.times[rows] - times).max() <= 2 * self.slack
-            ):
-                return rows
+        count = len(self.times)
+        rows = np.arange(int(times[0] != 0), count - int(times[-1] != self.times[-1]))
+        pairs_off = len(rows) == len(times) >= count - 1
+        if pairs_off and np.abs(self.times[rows] - times).max() <= 2 * self.slack:
+            return rows
+        found = matches(times, self.times, self.slack)
         found[1:][found[1:] == found[:-1]] = -1
         found[(found == 0) & (times > 0)] = -1
         if (found < 0).any():
