@@ -19,8 +19,25 @@ from ._labels import (
 )
 from ._limits import require_memory
 from ._results import as_labels, result, stored_format
+from ._rounding import EPSILON, OVERFLOW, ROUNDING, SINGLE_EPSILON, SINGLE_ROUNDING, SUMMED_ROUNDING
 from ._shapes import Shaped, is_asymmetric
 from ._starts import PER_PATH_ADVICE, Starts, as_starts
+from ._times import (
+    are_equal_steps,
+    as_asked,
+    as_times,
+    even_times,
+    matches,
+    nearest_times,
+    nudged,
+    precision_of,
+    sample_count,
+    sample_numbers,
+    sample_times,
+    snapped,
+    time_rounding,
+    time_slack,
+)
 from ._types import Array, Attributes, CoefficientLike, Matrix, Save, Seed, Span
 from ._version import __version__
 from ._warnings import Remark, SolverWarning, warn, withheld

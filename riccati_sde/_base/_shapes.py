@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._inputs import as_array
+from ._rounding import SINGLE_ROUNDING, SUMMED_ROUNDING
 from ._types import Array
-
-_SINGLE_ROUNDING = 1e-6  # A symmetric weight may be a product formed in single precision.
-_DOUBLE_ROUNDING = 1e-13  # and an entry that should be zero, what rounding left of the largest
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,8 @@ def is_asymmetric(matrices: Array) -> Array:
     """Tell it for each matrix of a stack, whatever the units of the states."""
     size = np.abs(matrices)
     root = np.sqrt(np.diagonal(size, axis1=-2, axis2=-1))
-    allowed = _SINGLE_ROUNDING * (size + root[..., None] * root[..., None, :])
-    allowed += _DOUBLE_ROUNDING * size.max(axis=(-2, -1), keepdims=True)
+    # A symmetric weight may be a product that was formed in single precision.
+    allowed = SINGLE_ROUNDING * (size + root[..., None] * root[..., None, :])
+    # An entry that should be zero may hold what rounding left of the largest.
+    allowed += SUMMED_ROUNDING * size.max(axis=(-2, -1), keepdims=True)
     return (np.abs(matrices - matrices.mT) > allowed).any(axis=(-2, -1))

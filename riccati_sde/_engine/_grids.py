@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._base import Array
+from .._base import SINGLE_EPSILON, Array, even_times, time_rounding
 from ..equations import Variation
 from ..noise import FINEST_LEVEL, Brownian, fewest_steps_dividing, fewest_steps_through
 from ._model import Model
@@ -15,8 +15,7 @@ _MILD = 4  # Where the wanted density stays below this times its mean, equal ste
 _CHEAP_UNIT = 16  # So few equal steps are worth taking for the sake of round times.
 _EARLY = 1 / 64  # of the span; a time saved this early needs steps on its own scale
 _CELLS = 4, 1024  # in a panel, and in all, at which the coefficients' rates are looked at
-_SAME_TIME = 64  # roundings; closer nodes are one
-_ON_NODE = 1e-7  # of the time since the start; float32 times are this far off
+_MARGIN = 1e-7  # A ratio that should be whole may be computed as this much more.
 
 
 class Grids(ABC):
@@ -71,7 +70,7 @@ class GradedGrids(Grids):
 
     def final(self, count: int) -> int | Array:
         times = self._halved(count)
-        steps = math.ceil((times[-1] - times[0]) / np.diff(times).min() - _ON_NODE)
+        steps = math.ceil((times[-1] - times[0]) / np.diff(times).min() - _MARGIN)
         if self._equal is not None and self._equal.unit <= steps:
             return self._equal.final(self._equal.unit * math.ceil(steps / self._equal.unit))
         if self._noise is not None:  # On its own nodes, the object keeps its areas.
@@ -88,10 +87,10 @@ class GradedGrids(Grids):
             width = 2.0**-level
             first, last = (start + (end - start) * share for share in (left, left + width))
             before, after = (np.interp(t, self._cells, self._cumulative) for t in (first, last))
-            split = (after - before) * count > 1 + _ON_NODE
-            hidden = np.sort(places[longest * (1 + _ON_NODE) < width * (end - start)])
+            split = (after - before) * count > 1 + _MARGIN
+            hidden = np.sort(places[longest * (1 + _MARGIN) < width * (end - start)])
             split |= np.searchsorted(hidden, last, "right") > np.searchsorted(hidden, first)
-            split &= last - first > 4 * _SAME_TIME * np.spacing(np.maximum(abs(last), abs(start)))
+            split &= last - first > 4 * time_rounding(last, start)
             if not split.any():
                 break
             shares.append(left[split] + width / 2)
@@ -106,8 +105,7 @@ class GradedGrids(Grids):
         for candidates in (*self._fixed, times):
             after = np.searchsorted(nodes, candidates).clip(1, len(nodes) - 1)
             gap = np.minimum(candidates - nodes[after - 1], nodes[after] - candidates)
-            scale = np.maximum(abs(candidates), abs(times[0]))
-            nodes = np.union1d(nodes, candidates[gap > _SAME_TIME * np.spacing(scale)])
+            nodes = np.union1d(nodes, candidates[gap > time_rounding(candidates, times[0])])
         return nodes
 
 
@@ -143,13 +141,10 @@ def _equal_grids(
     available = available_steps(model, options)
     if unit is None or (available or unit) % unit:
         return None
-    shares = (nodes - start) / (end - start) * unit
-    slack = _ON_NODE * shares + _SAME_TIME * np.spacing(abs(nodes)) * unit / (end - start)
-    return (
-        EqualGrids(unit, least, available)
-        if (abs(shares - shares.round()) <= slack).all()
-        else None
-    )
+    # A time is moved to its node, so it may be off by no more than float32 would make it.
+    nearest = even_times(model.span, unit, np.rint((nodes - start) / (end - start) * unit))
+    slack = SINGLE_EPSILON * (nodes - start) + time_rounding(nodes)
+    return EqualGrids(unit, least, available) if (abs(nodes - nearest) <= slack).all() else None
 
 
 def _density(model: Model, variation: Variation, saved: Array) -> tuple[Array, Array]:

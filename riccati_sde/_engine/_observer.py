@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._base import Array, Coefficient, Span
+from .._base import SUMMED_ROUNDING, Array, Coefficient, Span
 from ..kernels import add_quadratic
 from ..noise import NoiseGrid
 
@@ -17,7 +17,6 @@ Tally: TypeAlias = Callable[[Array, int, Array], None]
 # Gregory's corrections to the trapezoid rule, which make it exact for cubics.
 _END_CORRECTIONS = (-1 / 8, 1 / 6, -1 / 24)
 _TABULATED_STEPS = 1024  # at once, so that a varying weight takes little memory
-_ROUNDING = 1e-13  # of a sum over many steps
 
 
 class Observer(ABC):
@@ -78,7 +77,7 @@ class QuadraticCost(Observer):
     def rounding(self, span: Span) -> float:
         # On the reference itself, the cost is only what rounding leaves of reference' Q reference.
         constant = self.running.at(span[0])[-1, -1] * (span[1] - span[0]) + self.terminal[-1, -1]
-        return _ROUNDING * abs(constant)
+        return SUMMED_ROUNDING * abs(constant)
 
 
 def _quadrature_weights(grid: NoiseGrid, nodes: Array) -> Array:

@@ -5,21 +5,28 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import Array, Save, Seed, Span, Starts, as_array, as_count, as_number, as_seed, as_word
-from ..noise import (
-    AREAS,
-    MAX_PATHS,
-    Brownian,
-    NoiseGrid,
-    ObservedPath,
-    TreeGrid,
+from .._base import (
+    EPSILON,
+    SINGLE_EPSILON,
+    Array,
+    Save,
+    Seed,
+    Span,
+    Starts,
     are_equal_steps,
-    as_save_times,
+    as_array,
+    as_count,
+    as_number,
+    as_seed,
+    as_word,
+    even_times,
+    precision_of,
+    time_slack,
 )
+from ..noise import AREAS, MAX_PATHS, Brownian, NoiseGrid, ObservedPath, TreeGrid, as_save_times
 from ..schemes import METHODS
 
 _MOST_THREADS = 4096  # Beyond that, the number is a slip.
-_SAME_END = 1e-7  # as a share of the span; float32 times are this far off
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,17 +149,15 @@ def _as_steps(value: object) -> int | Array:
             "steps must be a count, or the increasing times of a grid with both its ends and no "
             f"time twice; got {np.array2string(times, threshold=6)}."
         )
-    if getattr(value, "dtype", None) == np.float32:
-        even = np.linspace(times[0], times[-1], len(times))
-        times = even if abs(times - even).max() <= 2 * _SAME_END * abs(times).max() else times
+    is_single = precision_of(value) > EPSILON
+    if is_single and are_equal_steps(times, SINGLE_EPSILON):
+        return even_times((times[0], times[-1]), len(times) - 1)
     return times
 
 
 def _spanning(times: Array, span: Span) -> Array:
     """Return the times with the span's own ends."""
-    slack = np.minimum(
-        _SAME_END * np.abs([*span, span[1] - span[0]]).max(), abs(np.diff(times)[[0, -1]]) / 4
-    )
+    slack = time_slack(span, abs(np.diff(times)[[0, -1]]), SINGLE_EPSILON)
     if (abs(times[[0, -1]] - span) > slack).any():
         raise ValueError(
             "steps, as a list of times, must increase from one end of t_span to the other; it "

@@ -14,6 +14,7 @@ from .._base import (
     Starts,
     as_span,
     as_starts,
+    even_times,
     label_lists,
     require_one_order,
 )
@@ -186,7 +187,7 @@ def as_problem(
             else None
         )
     elif steps is not None and 1 < steps <= _PROBED_NODES:
-        nodes = span[0] + (span[1] - span[0]) * np.arange(1, steps) / steps
+        nodes = even_times(span, steps)[1:-1]
     system = System(equation, shape, span, nodes, abs(starts.values).max(axis=0))
     return Problem(
         starts, system.span, system.noises, select(system, options.method, options.order), system

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base import Array, Remark
+from .._base import SUMMED_ROUNDING, Array, Remark, precision_of
 from ..noise import as_save_times
 from ._grids import EqualGrids, Grids, available_steps, choose_grids
 from ._model import Model, Steps
@@ -15,7 +15,7 @@ from ._options import RunOptions
 from ._pilot import Pilot
 
 MAX_STEPS = 10**7  # More would take hours on many paths.
-SMALLEST_TOLERANCE = 1e-13  # Rounding adds up to about this.
+SMALLEST_TOLERANCE = SUMMED_ROUNDING
 # The pilot aims below the tolerance, because a few hundred paths miss the rare large errors.
 _AIM, _ACCEPTED, _WASTEFUL = 0.5, 0.7, 0.15
 _UNREMARKABLE = 10  # times tol, for errors at times that were not asked for
@@ -69,9 +69,7 @@ def saved_times(model: Model, options: RunOptions) -> Array:
         return np.array(model.span[1:])
     times, whole = as_save_times(options.save), options.for_pilot(1).grid(0, model.span, 1)
     whole.direction = model.direction
-    whole.require_within(
-        times, "save", float(np.finfo(np.result_type(np.asarray(options.save), np.float32)).eps)
-    )
+    whole.require_within(times, "save", precision_of(options.save))
     if (np.diff(times) <= 0).any():
         raise ValueError("save must be increasing, with no time twice; np.unique makes it so.")
     return times.clip(*model.span)

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import Matrix, as_word
+from .._base import SUMMED_ROUNDING, Matrix, as_word
 from ._matrices import cancels, is_zero
 
 ITO, STRATONOVICH = "ito", "stratonovich"
-_ROUNDING = 1e-13  # of a trace
 
 
 class NotLiftableError(ValueError):
@@ -38,7 +37,7 @@ def _split_off_identity(block: Matrix) -> tuple[Matrix, Matrix]:
     size = block.shape[-1]
     scalar = np.trace(block, axis1=-2, axis2=-1)[..., None, None] / size
     traceless = block - scalar * np.eye(size)
-    traceless = np.where(abs(traceless) <= _ROUNDING * abs(scalar), 0, traceless)
+    traceless = np.where(abs(traceless) <= SUMMED_ROUNDING * abs(scalar), 0, traceless)
     return scalar, traceless.reshape(*block.shape[:-2], -1)
 
 

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from .._base import Matrix
 
-_ROUNDING = 1e-12  # of a product of small matrices, with room for inputs that were computed
+_CANCELLED = 1e-12  # of a product of small matrices, with room for inputs that were computed
 _ONE_ROW_FROM = 16  # in size; smaller products cost less than the calls
 _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
@@ -19,7 +19,7 @@ def cancels(total: Matrix, size_of_terms: Matrix) -> bool:
 
     Each entry is held against its own terms, so no choice of units changes the answer.
     """
-    return bool((abs(total) - _ROUNDING * size_of_terms).max() <= 0)
+    return bool((abs(total) - _CANCELLED * size_of_terms).max() <= 0)
 
 
 def bracket(a: Matrix | None, b: Matrix | None) -> Matrix | None:
@@ -37,7 +37,7 @@ def bracket(a: Matrix | None, b: Matrix | None) -> Matrix | None:
 def commute(a: Matrix, others: Matrix) -> Matrix:
     """Tell for each of a stack of dense matrices whether it commutes with `a`."""
     size_a, sizes = abs(a), abs(others)
-    excess = abs(a @ others - others @ a) - _ROUNDING * (size_a @ sizes + sizes @ size_a)
+    excess = abs(a @ others - others @ a) - _CANCELLED * (size_a @ sizes + sizes @ size_a)
     return (excess <= 0).all(axis=tuple(range(1, excess.ndim)))
 
 

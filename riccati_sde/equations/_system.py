@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Matrix, require_memory
+from .._base import ROUNDING, Array, Matrix, require_memory
 from ._calculus import ITO, NotLiftableError, correction, require_no_correction
 from ._equation import Equation, Shape
 from ._matrices import bracket, commute, is_zero
@@ -20,7 +20,6 @@ ENTRIES_AT_ONCE = 1 << 20  # 8 MB for each matrix
 MOST_PAIRS = 200_000  # A step with so many areas takes about a minute to prepare.
 _FEW_NOISES, _SMALL_MATRIX = 8, 2048  # Many small matrices are quicker to test as one stack.
 _WORKING_MATRICES = 16, 6  # of the lift's size: for the paths of a block, and for each field
-_ONLY_ROUNDING = 1e-14  # of the largest coefficient
 _NO_TIME = 1e-10  # of the time; no run could follow a change within it
 _SPARSE_PROBES = 8  # Each is a separate call, and may be dear.
 
@@ -180,11 +179,11 @@ class System:
         """Return the natural units, and a mask of any entries that hold only rounding."""
         if self.is_sparse or not self.varies:
             return natural_units(couplings, start), None
-        is_tiny = (couplings > 0) & (couplings < _ONLY_ROUNDING * couplings.max())
+        is_tiny = (couplings > 0) & (couplings < ROUNDING * couplings.max())
         is_tiny &= is_tiny.any() and self._erratic()
         units = natural_units(np.where(is_tiny, 0, couplings), start)
         balanced = couplings * units[: self.size] / units[: self.size, None]
-        is_tiny |= (balanced > 0) & (balanced < _ONLY_ROUNDING * balanced.max())
+        is_tiny |= (balanced > 0) & (balanced < ROUNDING * balanced.max())
         return units, is_tiny if is_tiny.any() else None
 
     def _erratic(self) -> Array:

@@ -4,21 +4,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .._base import Array, Matrix
+from .._base import ROUNDING, Array, Matrix
 
 _ROUNDS = 3  # of reweighting; more change the units by a few percent
 _ANCHOR = 1e-10  # fixes the one free constant of each connected part, and moves nothing else
 _LARGEST_LOG = 230.0  # Products of three units must stay within float64.
 _PLAIN_RANGE = np.log(1e6)  # A sparse matrix with entries this close is not worth a factorisation.
 _CANCELLED = 1e-8  # of the terms that feed it; an entry below this counts as zero
-_ROUNDING = 1e-14  # of those terms; no tolerance asks for a smaller error
 _DECAYED = 1e-30  # of its peak; an entry below this counts as zero
 _UNDERFLOW = 1e-290  # Below this, float64 runs out of digits.
 
 
 def zero_level(peak: Array, terms: Array, tol: float) -> Array:
     """Return the size below which an entry counts as zero, by cancellation or by decay."""
-    return np.fmax((_CANCELLED + _ROUNDING / tol) * terms, _DECAYED * peak + _UNDERFLOW)
+    return np.fmax((_CANCELLED + ROUNDING / tol) * terms, _DECAYED * peak + _UNDERFLOW)
 
 
 def natural_units(couplings: Matrix, start: Array) -> Array:

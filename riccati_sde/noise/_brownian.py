@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, Attributes, as_count, as_seed, as_span, as_word
+from .._base import Array, Attributes, are_equal_steps, as_count, as_seed, as_span, as_word
 from ..kernels import LEAVES_AT_ONCE, Tree, brownian_integrals, empty_blocks, node_integrals
 from ._bridge import draw_moments
-from ._grid import NoiseGrid, are_equal_steps, require_divisor
+from ._grid import NoiseGrid, require_divisor
 from ._integrals import Request
 from ._switches import GridOnTree
 from ._tree import TreeGrid

@@ -7,14 +7,25 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, Attributes, Remark, Save, as_array, as_word
+from .._base import (
+    EPSILON,
+    SINGLE_EPSILON,
+    Array,
+    Attributes,
+    Remark,
+    Save,
+    as_array,
+    as_asked,
+    as_word,
+    even_times,
+    nearest_times,
+    precision_of,
+    time_rounding,
+    time_slack,
+)
 from ..kernels import Clocks
 from ._bridge import EQUAL_LEAVES, LEAVES, join_moments
 from ._integrals import Request
-
-_TIME_TOLERANCE = 1e-7  # as a share of the span; float32 times are this far off
-_ROUNDING = 4e-16  # of a time that was computed in a few operations
-_EQUAL_STEPS = 1e-12  # as a share of the span; what a running sum of equal steps is off by
 
 
 class NoiseGrid(ABC):
@@ -28,8 +39,15 @@ class NoiseGrid(ABC):
     direction = 1  # The user's time is -t if this is -1.
 
     def times(self, nodes: Array) -> Array:
+        return even_times(self.span, self.steps, nodes)
+
+    def stamps(self, nodes: Array) -> Array:
+        """Return integers that set these nodes apart from those of a run on another span.
+
+        They count in the generator, so this formula is part of what a seed means.
+        """
         start, end = self.span
-        return np.where(nodes == self.steps, end, start + (end - start) * nodes / self.steps)
+        return (start + (end - start) * nodes / self.steps).view(np.int64)
 
     def lengths(self, first: int, last: int) -> Array | float:
         """Return the lengths of the steps from node `first` to `last`: one number if all agree."""
@@ -93,11 +111,9 @@ class NoiseGrid(ABC):
 
     def _slack(self, nodes: Array, precision: float) -> Array:
         """Return how far a time may be from each of these nodes."""
-        start, end = self.span
-        slack = max(_TIME_TOLERANCE * (end - start), (precision + _ROUNDING) * max(-start, end))
         around = self.times(np.clip(nodes + np.array([[-1], [0], [1]]), 0, self.steps))
         gaps = np.diff(around, axis=0)
-        return np.minimum(slack, np.where(gaps > 0, gaps, np.inf).min(axis=0) / 4)
+        return time_slack(self.span, np.where(gaps > 0, gaps, np.inf).min(axis=0), precision)
 
     def holds(self, times: Array) -> bool:
         nodes = self.nearest_nodes(times).clip(0, self.steps)
@@ -117,9 +133,9 @@ class NoiseGrid(ABC):
         off = abs(self.times(nodes) - times) > self._slack(nodes, precision)
         if off.any():
             time, nearest = self._shown(times[off][0], self.times(nodes)[off][0])
-            advice = " With tol=, or with steps= a list of times, any can be saved." * (
-                name == "save"
-            )
+            advice = ""
+            if name == "save":
+                advice = " With tol=, or with steps= a list of times, any can be saved."
             raise ValueError(
                 f"{name} must lie on the grid of {self.steps} steps, since nothing is "
                 f"interpolated, but {time} does not; the nearest grid time is {nearest}."
@@ -132,9 +148,11 @@ class NoiseGrid(ABC):
 
     def jump_doubt(self, jumps: Array) -> Remark | None:
         """Say so if a jump of a coefficient is off the grid."""
-        start, end = self.span
-        slack = max(_TIME_TOLERANCE * (end - start), 1e-15 * max(-start, end))
-        off = jumps[abs(self.times(self.nearest_nodes(jumps)) - jumps) > slack]
+        nodes = self.nearest_nodes(jumps)
+        is_off = abs(self.times(nodes) - jumps) > self._slack(nodes, 0.0)
+        # The two sides of a very short pulse are not both on the node that they are near.
+        is_off[1:] |= (np.diff(nodes) == 0) & (np.diff(jumps) > time_rounding(jumps[1:]))
+        off = jumps[is_off]
         if not len(off):
             return None
         advice = self._steps_that_fit(jumps)
@@ -161,22 +179,19 @@ class UnevenGrid(NoiseGrid):
         return super().lengths(0, 1) if self.is_even else np.diff(self._times[first : last + 1])
 
     def nearest_nodes(self, times: Array) -> Array:
-        after = np.searchsorted(self._times, times).clip(1, self.steps)
-        return after - (times - self._times[after - 1] <= self._times[after] - times)
+        return nearest_times(times, self._times)
+
+    def stamps(self, nodes: Array) -> Array:
+        return self._times[nodes].view(np.int64)
 
     def _steps_that_fit(self, times: Array) -> str:
         return ""
 
 
-def are_equal_steps(times: Array) -> bool:
-    slack = _EQUAL_STEPS * (times[-1] - times[0]) + _ROUNDING * abs(times).max()
-    return bool(abs(times - np.linspace(times[0], times[-1], len(times))).max() <= slack)
-
-
 def fewest_steps_through(times: Array, span: tuple[float, float]) -> int | None:
     """Return the least number of equal steps with a node at each time, if it is below 10^7."""
     count = 1
-    slack = max(_TIME_TOLERANCE, _ROUNDING * max(-span[0], span[1]) / (span[1] - span[0]))
+    slack = max(SINGLE_EPSILON, 2 * EPSILON * max(-span[0], span[1]) / (span[1] - span[0]))
     for share in ((times - span[0]) / (span[1] - span[0])).tolist():
         if abs(share * count - round(share * count)) > slack * count:
             candidates = (Fraction(share).limit_denominator(10**k) for k in range(1, 9))
@@ -199,10 +214,7 @@ class Saves:
             self._nodes = range(0 if everything else grid.steps, grid.steps + 1)
             return
         self._asked = times = as_save_times(save)
-        kind = np.asarray(save).dtype
-        self._nodes = grid.locate(
-            times, "save", float(np.finfo(kind).eps) if kind.kind == "f" else 0
-        )
+        self._nodes = grid.locate(times, "save", precision_of(save))
         if (np.diff(self._nodes) <= 0).any():
             raise ValueError("save must be increasing, with no time twice; np.unique makes it so.")
 
@@ -220,10 +232,7 @@ class Saves:
 
     def times(self) -> Array:
         times = self._grid.times(self.within(0, self._grid.steps)[1])
-        if self._asked is None:
-            return times
-        # Where only the last bits differ, the user's own numbers make `sel` work.
-        return np.where(abs(times - self._asked) <= 1e-15 * abs(times).max(), self._asked, times)
+        return times if self._asked is None else as_asked(times, self._asked)
 
 
 def as_save_times(save: Save) -> Array:

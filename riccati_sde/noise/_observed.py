@@ -9,13 +9,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import log_ndtr
 
-from .._base import Array, Attributes, Matrix, as_array, by_name
+from .._base import SINGLE_ROUNDING, Array, Attributes, Matrix, as_array, by_name
 from ..kernels import LANES, Clocks, empty_blocks, observed_integrals, to_blocks
 from ._bridge import join_moments, leaf_profiles
 from ._grid import NoiseGrid, UnevenGrid, require_divisor
 from ._integrals import Request
-
-_SAME_TIME = 1e-6  # relative; a label may have been stored in single precision
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +104,7 @@ def _by_time(W: Matrix, times: Array) -> Matrix:
         is_time = dim == "time" or ("time" not in W.dims and len(index) == len(times))
         if is_time and index.dtype.kind in "fi" and not isinstance(index, pd.RangeIndex):
             in_order, sorted_too = (
-                len(index) == len(times) and np.allclose(labels, times, rtol=_SAME_TIME, atol=0)
+                len(index) == len(times) and np.allclose(labels, times, SINGLE_ROUNDING, 0)
                 for labels in (index, index.sort_values())
             )
             if sorted_too and not in_order:

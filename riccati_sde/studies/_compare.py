@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._base import Array, Seed, as_array, as_count, result
+from .._base import ROUNDING, Array, Seed, as_array, as_count, result
 from .._engine import CoupledRuns, Model, RunOptions, as_model, run, step_model
 from ..equations import SDE, LinearSDE, RiccatiSDE
 from ..noise import NoiseGrid
@@ -21,7 +21,6 @@ from ._statistics import CONFIDENCE, Interval, fitted_order
 
 _REFINEMENT = 16  # of the reference's steps, which leaves it 2% of the least error at order 3/2
 _CONVERGED = 0.4  # of the least error; at order 1/2, halving the reference changes it by a quarter
-_ROUNDING = 1e-14  # of the solution, in a step
 _HIDDEN = 0.5  # of a weak error; chance alone gives so narrow an interval once in a thousand
 _MOST_REPEATS, _STEADY_SECONDS = 3, 0.05  # A longer run is timed well enough at once.
 _MAX_REFERENCE_STEPS = 10**8  # More would take hours.
@@ -136,7 +135,7 @@ def compare(
             errors[:, i, j] = measure.error(end[known], reference)
             failed[i, j] = np.count_nonzero(~known | np.isnan(end).any(axis=(1, 2)))
 
-    rounding = _ROUNDING * measure.size(reference)
+    rounding = ROUNDING * measure.size(reference)
     is_hidden = (errors[1] < _HIDDEN * errors[0]) & (errors[0] > rounding * np.sqrt(finest))
     is_hidden &= measure.is_weak and problem.noises > 0
     notes = [

@@ -20,7 +20,7 @@ _PERIODS = 16  # into which a run is cut, so that a single path has a standard e
 _ENOUGH_PATHS = 8  # for a standard error from their own spread
 _CERTAINTY = 1 - 1e-4  # A bias is reported only if chance would hardly explain it,
 _BIAS_IN_ERRORS, _BIAS_SHARE = 2.0, 0.01  # and if it matters beside the error and the exponent.
-_ROUNDING = 1e-9  # of the fastest rate, or of one over a step
+_NEGLIGIBLE = 1e-9  # of the fastest rate, or of one over a step
 _HALVING_GAIN = 3.0  # At weak order 2, doubling the step adds three times the bias.
 _MOST_TIME_CONSTANTS = 1e11  # Each costs a sub-step, so more would take hours.
 
@@ -100,7 +100,7 @@ def lyapunov_exponents(
     exponents, errors = mean_with_error(samples(rates * weights))
     fastest = max(abs(exponents).max(), steps / (span[1] - span[0]))
     harmless = np.fmax(_BIAS_IN_ERRORS * errors, _BIAS_SHARE * abs(exponents))
-    harmless = np.fmax(harmless, _ROUNDING * fastest)
+    harmless = np.fmax(harmless, _NEGLIGIBLE * fastest)
     notes = describe(filter(None, [model.doubt(grid)]), {"long steps": LONG_STEPS + "."})
     if excess := _proven_bias(samples(bias), harmless):
         notes.append(f"The steps bias an exponent by about {excess:.1g}. Take more of them.")

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..._base import Array
+from ..._base import SINGLE_ROUNDING, Array
 
 FIRST_CELLS = 64
 _MOST_CELLS = 4096  # A rougher coefficient gives a warning.
 _TOLERANCE = 1e-6  # of an entry; single precision in a user's function stays below it
 _THIRD_DEGREE = 2e-3  # An odd jump in mid-cell has no fourth term, so the third must be small too.
 _SMALL = 1e-3  # of its size at likely values; an entry that passes zero is held against this
-_ROUNDING = 1e-6  # of the largest entry of its matrix; any entry is held against this at least
 _NARROWEST = 2.0**-40  # of the range; a path is hardly ever so close to a jump
 _BINS = 512  # even ones, from which the search for a cell starts
 
@@ -52,7 +51,7 @@ def tabulate(function: Callable[[Array], list[Array]], edges: Array, likely: Arr
             usual = np.median(sizes[np.searchsorted(left[1:], likely)], axis=0)
             groups = np.split(usual, np.cumsum([part.shape[2] for part in parts[:-1]]))
             floors = [np.full(len(group), group.max(initial=0)) for group in groups]
-            least = np.maximum(_SMALL * usual, _ROUNDING * np.concatenate(floors))
+            least = np.maximum(_SMALL * usual, SINGLE_ROUNDING * np.concatenate(floors))
         third, fourth = abs(_TO_SERIES[3:] @ values).swapaxes(0, 1)
         misses = np.maximum(third / _THIRD_DEGREE, fourth / _TOLERANCE) > np.maximum(sizes, least)
         split = misses.any(axis=1) & (right - left > narrowest)

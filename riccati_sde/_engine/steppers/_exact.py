@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..._base import Array, Matrix, require_memory
+from ..._base import ROUNDING, Array, Matrix, require_memory
 from ...equations import System
 from ...kernels import empty_blocks, gaussian_steps
 from ...noise import NoiseGrid, Request
@@ -28,7 +28,6 @@ _SHORT_STEP = 0.25  # in the drift's norm; on it, the series and the quadrature 
 _DEGREE = 13  # of the series on the short step, which then reaches rounding
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PLAIN_DOUBLINGS = 8  # Before these, E - I is doubled, which keeps the digits of the slow modes.
-_ROUNDING = 1e-14  # of a variance; a smaller remainder is what the subtraction left of zero
 _MATRICES = 16  # of the state's size that are held at once
 
 
@@ -103,7 +102,7 @@ class _ExactPlan(Plan):
     ) -> Array:
         stepper, snapshots = self._stepper, empty_snapshots(batch.state, slots)
         # A run that goes on from another's end must not draw the same remainders again.
-        stamps = stepper.grid.times(np.arange(steps.start, steps.stop)).view(np.int64)
+        stamps = stepper.grid.stamps(np.arange(steps.start, steps.stop))
         gaussian_steps(
             self.rows(self._tables, steps), self.rows(self._offsets, steps), stepper.key,
             batch.blocks.start, stamps, integrals, batch.state, slots, snapshots,
@@ -147,5 +146,6 @@ def _root(covariance: Array, variances: Array) -> Array:
         return np.full_like(covariance, np.nan)
     deviations = np.sqrt(np.maximum(variances, np.finfo(float).tiny))
     spectrum, vectors = np.linalg.eigh(covariance / deviations / deviations[:, None])
-    roots = np.sqrt(np.where(spectrum > _ROUNDING * len(spectrum), spectrum, 0))
+    # A smaller remainder is what the subtraction left of zero.
+    roots = np.sqrt(np.where(spectrum > ROUNDING * len(spectrum), spectrum, 0))
     return (variances > 0)[:, None] * deviations[:, None] * (vectors * roots) @ vectors.T

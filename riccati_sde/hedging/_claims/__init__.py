@@ -3,5 +3,5 @@
 from ._claim import Claim, PathClaim, as_claim
 from ._growth import Asymptotes
 from ._payoff import Pay, Payoff, cell_moments, fingerprint, on_cube, remote_payment, underlyings
-from ._schedule import SAME_TIME, as_trading_dates, matches
+from ._schedule import as_trading_dates
 from ._statistic import STATISTICS, Statistic

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_word
+from ..._base import Array, as_word, even_times
 from ._payoff import Payoff, as_payoff, evaluate
 from ._schedule import as_schedule, within_life
 from ._statistic import STATISTICS, Statistic
@@ -99,6 +99,6 @@ def as_claim(payoff: Payoff | PathClaim, maturity: float, assets: int) -> Claim:
         raise ValueError(f"A PathClaim needs a market with one asset, but this one has {assets}.")
     fixings = payoff.fixings
     if isinstance(fixings, int):
-        fixings = np.linspace(0, maturity, fixings + 1)[1:]
+        fixings = even_times((0, maturity), fixings)[1:]
     fixings = within_life(fixings, "fixings", maturity)
     return Claim(as_payoff(payoff.payoff), maturity, fixings, payoff.statistic)

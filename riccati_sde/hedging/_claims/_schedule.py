@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_count
+from ..._base import Array, as_array, as_count, even_times, snapped, time_slack
 
-SAME_TIME = 1e-6  # of the maturity; times that went through float32 are off by less
 _MOST_TIMES = 100_000  # each is a pass over the lattice
 
 
@@ -38,14 +37,15 @@ def as_schedule(value: ArrayLike, name: str) -> int | Array:
 
 def within_life(times: Array, name: str, maturity: float) -> Array:
     """Return the times, with those that are rounding away from an end put on it."""
-    if times[-1] > maturity * (1 + SAME_TIME):
+    slack = time_slack((0, maturity))
+    if times[-1] > maturity + slack:
         raise ValueError(
             f"{name} must lie between 0 and the maturity {maturity:g}, got {times[-1]:g}. Give "
             "both in the same unit of time."
         )
-    times = _snapped(times, np.array([0.0, maturity]), maturity)
-    if np.diff(times).min(initial=maturity) <= SAME_TIME * maturity:
-        raise ValueError(f"{name} must be more than {SAME_TIME:g} of the maturity apart.")
+    times = snapped(times, np.array([0.0, maturity]), slack)
+    if np.diff(times).min(initial=maturity) <= slack:
+        raise ValueError(f"{name} must be more than {slack / maturity:g} of the maturity apart.")
     return times
 
 
@@ -55,24 +55,11 @@ def as_trading_dates(value: ArrayLike | None, maturity: float, fixings: Array) -
         return None
     dates = as_schedule(value, "dates")
     if isinstance(dates, int):
-        dates = np.linspace(0, maturity, dates + 1)
+        dates = even_times((0, maturity), dates)
     dates = within_life(dates, "dates", maturity)
     if dates[0] != 0:
         raise ValueError(
             f"dates must start at 0, when the hedge is set up; got {dates[0]:g}. A count of "
             "equal periods goes without brackets."
         )
-    return _snapped(dates[dates < maturity], fixings, maturity)
-
-
-def matches(times: Array, among: Array, tolerance: float) -> Array:
-    """Return for each time the index of the nearest of the increasing `among`; -1 if too far."""
-    if not len(among):
-        return np.full(len(times), -1)
-    nearest = np.searchsorted((among[1:] + among[:-1]) / 2, times)
-    return np.where(np.abs(among[nearest] - times) <= tolerance, nearest, -1)
-
-
-def _snapped(times: Array, marks: Array, maturity: float) -> Array:
-    found = matches(times, marks, SAME_TIME * maturity)
-    return np.where(found < 0, times, np.append(marks, 0.0)[found])
+    return snapped(dates[dates < maturity], fixings, time_slack((0, maturity)))

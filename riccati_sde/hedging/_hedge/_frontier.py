@@ -5,12 +5,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 
-from ..._base import as_array, as_number, result
+from ..._base import ROUNDING, as_array, as_number, even_times, result
 from .._claims import as_trading_dates
 from .._markets import Market, as_market, invest, require_found, require_variance_of_returns
 
 _TIMES = 101
-_ROUNDING = 1e-14  # A mean so near what the bank pays is that amount.
 _DOUBTFUL = 1e-3  # the relative error of the frontier from which it warns
 
 
@@ -77,7 +76,7 @@ def frontier(
     contribution = as_number(contribution, "contribution")
     dates = as_trading_dates(dates, maturity, np.empty(0))
     if dates is None:
-        best = market.investment(np.linspace(0, maturity, _TIMES))
+        best = market.investment(even_times((0, maturity), _TIMES - 1))
     else:
         require_variance_of_returns(market, dates, maturity)
         times, factors = np.append(dates, maturity), len(market.factors)
@@ -86,7 +85,7 @@ def frontier(
     growth = np.exp(market.rate * maturity)
     bank = wealth * growth + contribution * maturity * exprel(market.rate * maturity)
     excess = targets - bank
-    excess[np.abs(excess) <= _ROUNDING * np.abs(targets)] = 0.0
+    excess[np.abs(excess) <= ROUNDING * np.abs(targets)] = 0.0
     start, rest = (
         np.exp(best.log_opportunity),
         -np.expm1(best.log_opportunity) * best.feedback.any(),

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import ROUNDING, Array
 from ._table import Table
 
 # The relative weight of the tails that every grid leaves out.
 _TAILS = 2e-8
-_ROUNDING = 1e-14  # of a value that is summed from many samples
 _RICCATI = 1e-12  # the rounding in log L
 _STEADY = 0.05, 0.45  # ratios of successive changes; a smaller one is likely to be luck
 _LEAST_SIZE = 1e-8  # of the value: what a payoff that is constant is measured against
@@ -73,7 +72,7 @@ def _accuracy(first: Run, second: Run, last: Run) -> Accuracy:
 
     size = last.size + _LEAST_SIZE * abs(last.value) + np.finfo(float).tiny ** 0.25
     # Where a jump falls in its cell is a matter of luck, which the factor of two allows for.
-    value = 2 * float(spread("value")) + _TAILS * size + _ROUNDING * abs(last.value)
+    value = 2 * float(spread("value")) + _TAILS * size + ROUNDING * abs(last.value)
     exposure, amounts = (
         2 * spread(name) + _TAILS * np.abs(getattr(last, name)) for name in ("exposure", "amounts")
     )

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_matrix, as_number, indexed, require_memory
+from ..._base import SINGLE_ROUNDING, Array, as_array, as_matrix, as_number, indexed, require_memory
 from ...lq import Plant
 from ._assets import asset_names, in_asset_order
 from ._gaussian import GaussianTransition
@@ -15,7 +15,6 @@ from ._opportunity import Opportunity, check_interest, check_premium, least_weal
 from ._protocol import Dynamics, Market, Traded, freeze
 from ._transition import Investment
 
-_ROUNDING = 1e-6  # Correlations that went through float32 are off by this much.
 _MATRICES = 8  # of the size of the correlation, at one time
 _SINGULAR = 1e-10  # A correlation with a smaller eigenvalue leaves the amounts under six digits.
 _LEAST_EIGENVALUE = 1e-12  # keeps perfectly correlated assets invertible
@@ -231,7 +230,7 @@ def _correlation(value: ArrayLike | None, assets: Array) -> Array:
         )
     for index in table[1][::-1] if (table := indexed(value)) else ():
         matrix = in_asset_order(matrix, index, assets, "correlation").T
-    if max(np.abs(matrix - matrix.T).max(), np.abs(np.diag(matrix) - 1).max()) > _ROUNDING:
+    if max(np.abs(matrix - matrix.T).max(), np.abs(np.diag(matrix) - 1).max()) > SINGLE_ROUNDING:
         raise ValueError(
             "correlation must be symmetric with ones on its diagonal (not a covariance), got "
             f"{matrix.tolist()!r:.80}."
@@ -239,7 +238,7 @@ def _correlation(value: ArrayLike | None, assets: Array) -> Array:
     matrix = (matrix + matrix.T) / 2
     np.fill_diagonal(matrix, 1.0)
     least = np.linalg.eigvalsh(matrix)[0]
-    if least < -_ROUNDING:
+    if least < -SINGLE_ROUNDING:
         raise ValueError(
             "correlation must be positive semidefinite, with entries in [-1, 1]; its least "
             f"eigenvalue is {least:.3g}."

@@ -10,11 +10,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import SUMMED_ROUNDING, Array
 
 _FINEST_LEVEL = 5  # Rounding in the differences rules beyond it.
 _FRONTIER_TOL = 1e-6  # of log L, relative to itself
-_ROUNDING = 1e-13  # of log L, in each period
 _STEPS = 16  # to the horizon, at the first level
 
 
@@ -121,7 +120,7 @@ def invest(
         accuracy = 2 * float(np.ptp(logs[-3:]))
         if level >= 2 and accuracy <= _FRONTIER_TOL * abs(logs[-1]):
             break
-    accuracy += _ROUNDING * len(feedback) * feedback.any()
+    accuracy += SUMMED_ROUNDING * len(feedback) * feedback.any()
     first, grids = transition.at_start @ feedback[0], (transition.nodes,) * factors
     table = feedback if factors else feedback[:, 0]
     return Investment(logs[-1], accuracy, first, times[: len(feedback)], table, grids)

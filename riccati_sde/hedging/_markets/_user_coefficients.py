@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base import Array, Coefficient, find_breaks
+from ..._base import EPSILON, Array, Coefficient, find_breaks
 from ...lq import Factor, Motion, Regimes
 from ._factor_nodes import FactorNodes, diffusion_nodes, regime_nodes
 from ._factor_transition import FactorTransition
@@ -12,7 +12,6 @@ _EXAMINED_TIMES = 5  # at which breaks in the factor are looked for
 _APART = 32  # of the points within the nodes: a quarter of a cell
 # Shares of the volatility at the start: one that counts as zero, and the floor that it then gets.
 _VANISHING, _FIRST_FLOOR, _LOWERED = 0.01, 0.25, 0.8
-_ROUNDING = 4e-16  # of the rate: an excess return as small is none
 
 
 class UserCoefficients:
@@ -66,7 +65,7 @@ class UserCoefficients:
         for row, function in zip(table, self._functions, strict=False):
             row[:] = function.at(time, nodes).ravel()
         table[0] -= self.growth
-        table[0] *= np.abs(table[0]) > _ROUNDING * abs(self.growth)
+        table[0] *= np.abs(table[0]) > 2 * EPSILON * abs(self.growth)
         return table
 
     def transition(self, level: int) -> FactorTransition:

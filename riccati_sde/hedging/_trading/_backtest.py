@@ -7,10 +7,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, Attributes, Seed, as_count, as_number, as_starts, require_memory, result
+from ..._base import (
+    Array,
+    Attributes,
+    Seed,
+    as_count,
+    as_number,
+    as_starts,
+    even_times,
+    matches,
+    require_memory,
+    result,
+    time_slack,
+)
 from ..._engine import Integrals, RunOptions, run, step_model
 from ..._report import describe
-from .._claims import SAME_TIME, PathClaim, Payoff, matches
+from .._claims import PathClaim, Payoff
 from ._ledger import STRATEGIES, Ledger
 from ._observations import Series, as_series, one_factor
 from ._paths import subdivided
@@ -200,7 +212,7 @@ def _on_simulated(
     dates, marks = _schedule(strategy, steps)
     advance, substeps = market.dynamics(maturity, len(marks) - 1)
     times, start, opening = subdivided(marks, substeps), market.start, ledger.opening()
-    slack, middles = SAME_TIME * maturity, (times[1:] + times[:-1]) / 2
+    slack, middles = float(time_slack((0, maturity))), (times[1:] + times[:-1]) / 2
     trades = dict(zip(matches(dates, times, slack).tolist(), dates, strict=True))
     fixes = {node: k for k, node in enumerate(matches(fixings, times, slack).tolist())}
     if 0 in fixes:
@@ -230,7 +242,7 @@ def _on_simulated(
 def _schedule(strategy: Strategy, steps: int | None) -> tuple[Array, Array]:
     """Return the trading dates, and all the times at which a path must be known."""
     dates, maturity, fixings = strategy.table.dates, strategy.maturity, strategy.fixings
-    slack = SAME_TIME * maturity
+    slack = float(time_slack((0, maturity)))
     steps = None if steps is None else as_count(steps, "steps")
     if dates is not None and steps in (None, len(dates)):
         marks = np.append(dates, maturity)
@@ -238,7 +250,7 @@ def _schedule(strategy: Strategy, steps: int | None) -> tuple[Array, Array]:
         raise ValueError("Pass steps= to simulate the market, or prices= to use your own.")
     else:
         require_memory(_BYTES_A_STEP * steps, f"{steps:,} steps", "Take fewer.")
-        marks = np.linspace(0, maturity, steps + 1)
+        marks = even_times((0, maturity), steps)
         found = matches(marks, fixings, slack)
         marks[found >= 0] = fixings[found[found >= 0]]
     if dates is None:

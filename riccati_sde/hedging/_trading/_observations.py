@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_dates, spans_in_years
-from .._claims import SAME_TIME, matches
+from ..._base import Array, as_array, as_dates, matches, spans_in_years, time_slack
 from .._markets import Traded
 from ._axes import Observed, aligned, observed
 
@@ -149,7 +148,7 @@ def _clock(index: pd.Index, times: ArrayLike | None, maturity: float) -> tuple[A
         )
     if not (labels[1:] > labels[:-1]).all():
         raise ValueError("times must increase strictly.")
-    slack, doubt = SAME_TIME * maturity, ""
+    slack, doubt = float(time_slack((0, maturity))), ""
     if labels.dtype.kind == "f":
         if max(abs(labels[0]), abs(labels[-1] - maturity)) > slack:
             raise ValueError(

@@ -6,10 +6,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, Save, Seed, as_number, as_starts, result
+from ..._base import (
+    SINGLE_ROUNDING,
+    Array,
+    Save,
+    Seed,
+    as_number,
+    as_starts,
+    even_times,
+    result,
+    time_slack,
+)
 from ..._engine import RunOptions, run, step_model
 from ..._report import describe
-from .._claims import SAME_TIME
 from .._markets import Market, as_market
 
 
@@ -17,7 +26,9 @@ def subdivided(times: Array, substeps: int) -> Array:
     """Split the steps between `times`, until none is longer than their mean over `substeps`."""
     if substeps == 1:
         return times
-    parts = np.ceil(np.diff(times) * (len(times) - 1) * substeps / times[-1] - SAME_TIME).clip(1)
+    parts = np.ceil(
+        np.diff(times) * (len(times) - 1) * substeps / times[-1] - SINGLE_ROUNDING
+    ).clip(1)
     return np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), times)
 
 
@@ -73,7 +84,7 @@ def simulate(
         raise TypeError("steps must be a whole number or a list of times, got None.")
     if isinstance(times, int):
         steps = times
-    elif times[0] == 0 and abs(times[-1] - maturity) <= SAME_TIME * maturity:
+    elif times[0] == 0 and abs(times[-1] - maturity) <= float(time_slack((0, maturity))):
         times, steps = np.append(times[:-1], maturity), len(times) - 1
     else:
         raise ValueError(
@@ -83,7 +94,7 @@ def simulate(
     advance, substeps = market.traded(maturity).dynamics(maturity, steps)
     finer = steps * substeps if isinstance(times, int) else subdivided(times, substeps)
     if options.saves_all and substeps > 1:
-        save = np.linspace(0, maturity, steps + 1) if isinstance(times, int) else times
+        save = even_times((0, maturity), steps) if isinstance(times, int) else times
     options = replace(options, steps=finer, save=save)
     model = step_model(
         lambda t, h, state, integrals: advance(t, h, state, integrals.W),

@@ -4,8 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_number, is_unlabelled, result
-from .._claims import SAME_TIME
+from ..._base import Array, as_number, is_unlabelled, result, time_slack
 from ._axes import Observed, aligned, observed
 from ._observations import as_prices, one_factor
 from ._strategy import Strategy, doubt_of_states
@@ -128,7 +127,7 @@ def _as_time(value: float, strategy: Strategy) -> float:
     marks = np.append(strategy.fixings[strategy.fixings < strategy.maturity], 0.0)
     marks = marks if dates is None else dates
     nearest = float(marks[np.abs(marks - time).argmin()])
-    if abs(nearest - time) <= SAME_TIME * strategy.maturity:
+    if abs(nearest - time) <= float(time_slack((0, strategy.maturity))):
         return nearest
     if dates is not None:
         raise ValueError(

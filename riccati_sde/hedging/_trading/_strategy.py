@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ..._base import Array, as_array, stored_format
-from .._claims import SAME_TIME, STATISTICS, Claim, PathClaim, Payoff, as_claim
+from ..._base import Array, as_array, stored_format, time_slack
+from .._claims import STATISTICS, Claim, PathClaim, Payoff, as_claim
 from .._hedge import GridTable, Quote, RowTable, Table
 from .._markets import stored_market
 
@@ -71,7 +71,7 @@ class Strategy:
         claim = as_claim(payoff, self.maturity, len(self.spot))
         ours = self.statistic_name, self.fixings
         if (claim.name, claim.fixings.shape) != (ours[0], ours[1].shape) or not np.allclose(
-            claim.fixings, self.fixings, 0, SAME_TIME * self.maturity
+            claim.fixings, self.fixings, 0, float(time_slack((0, self.maturity)))
         ):
             was, got = (
                 f"a PathClaim on the {name} at {np.array2string(times, threshold=6, precision=4)}"

@@ -3,8 +3,8 @@
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import CoefficientLike, as_number, as_span
-from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_plant, as_times
+from ..._base import CoefficientLike, as_number, as_span, as_times
+from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_plant
 from .._riccati import (
     Solution,
     System,
@@ -103,7 +103,7 @@ def finite_horizon(
     0.5
     """
     span = as_span(t_span)
-    times = None if times is None else as_times(times, span)
+    times = None if times is None else as_times(times, "times", span)
     if tol is None:
         tol = _GRID_TOLERANCE if isinstance(factor, Factor) else _TOLERANCE
     tol = as_number(tol, "tol", positive=True)

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._base import Array, Span, require_memory
+from ..._base import OVERFLOW, Array, Span, even_times, require_memory, sample_count
 from ..._engine import STAGES, Resolvent, Step, interpolate
 from .._model import (
     EVEN_TIMES,
@@ -17,11 +17,9 @@ from .._model import (
     is_definite,
     resolve_times,
     riccati_scale,
-    sample_count,
     symmetric,
 )
 from .._riccati import (
-    OVERFLOW,
     RESOLUTION,
     SPLINE_ACCURACY,
     MomentResolvent,
@@ -61,7 +59,7 @@ def solve_by_sweeps(
         f"The gains at {count:,} samples",
         "Shorten t_span, or leave it out.",
     )
-    times, final = np.linspace(*span, count), observed.problem.terminal(span[1])[:n, :n]
+    times, final = even_times(span, count - 1), observed.problem.terminal(span[1])[:n, :n]
     backward = _Side(observed, span, np.array([final, 0 * final]), is_filter=False)
     forward = _Side(observed, span, np.array([covariance, np.outer(mean, mean)]), is_filter=True)
 
@@ -177,7 +175,7 @@ class _Side:
     def _recursion(self) -> Gains:
         dt = self.observed.dynamics.dt
         count, pair = sample_count(self.span, dt), self.start
-        times = np.linspace(*self.span, count + 1)
+        times = even_times(self.span, count)
         own = self._terms(times[:1])[0]
         # The gains at the last sample act on nothing.
         table = np.zeros((count + 1, own.drift.shape[-1] - own.size, own.size))

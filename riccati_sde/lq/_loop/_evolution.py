@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._base import Array
+from ..._base import OVERFLOW, Array, sample_numbers, sample_times
 from ..._engine import STAGES, Resolvent
 from .._model import (
     TINY,
@@ -26,18 +26,9 @@ from .._model import (
     mixed,
     moment_map,
     quadratic,
-    sample_numbers,
     state_coupling,
 )
-from .._riccati import (
-    OVERFLOW,
-    RESOLUTION,
-    MomentResolvent,
-    Singularity,
-    collocate,
-    pack,
-    unpack,
-)
+from .._riccati import RESOLUTION, MomentResolvent, Singularity, collocate, pack, unpack
 from ._loop import Loop
 
 _TOLERANCE = 1e-9  # inside a step; at its end the error is far smaller
@@ -170,7 +161,9 @@ def _by_recursion(loop: Loop, now: Moments, elapsed: Array) -> Moments:
     found, reached = Moments(*(part.repeat(len(elapsed), axis=0) for part in now)), 0
     for row, sample in enumerate(np.rint(elapsed / dt).astype(int)):
         for k in range(reached, sample):
-            mean, V, cost = change(loop.at(loop.span[0] + k * dt * loop.varies), now)
+            mean, V, cost = change(
+                loop.at(sample_times(loop.span, dt, np.array(k * loop.varies)).item()), now
+            )
             now = Moments(mean, V, now.cost + cost)
             if not np.abs(V).max() + np.abs(mean).max() < OVERFLOW:
                 raise _overflow(loop.span[0] + k * dt)

@@ -7,16 +7,18 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from ..._base import Array, CoefficientLike, Span, as_array, stored_format, takes_factor
-from .._model import (
-    Dynamics,
-    Factor,
-    Regimes,
-    default_labels,
-    is_system,
+from ..._base import (
+    Array,
+    CoefficientLike,
+    Span,
+    as_array,
     sample_count,
     sample_numbers,
+    stored_format,
+    takes_factor,
+    time_slack,
 )
+from .._model import Dynamics, Factor, Regimes, default_labels, is_system
 
 if TYPE_CHECKING:
     import control
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
 # A gain, a policy from finite_horizon, a design from lqg, or a controller.
 Law: TypeAlias = Union[CoefficientLike, xr.Dataset, "control.StateSpace"]
 
-_SLACK = 1e-9  # of the span, by which a table's ends may miss it
 _COARSE = 0.02  # Half of a table's times may miss the rest by this share; all, by far less.
 _MAKERS = {"policy": "finite_horizon", "design": "lqg"}
 
@@ -122,11 +123,8 @@ class Schedule:
             as_array(times, f"the {kind}'s times"),
             as_array(table, f"the {kind}'s gains"),
         )
-        slack, remedy = (
-            _SLACK * (span[1] - span[0]),
-            f"Call {_MAKERS[kind]} on that span, with its default times.",
-        )
-        slack = dt / 2 or slack
+        remedy = f"Call {_MAKERS[kind]} on that span, with its default times."
+        slack = time_slack(span, dt or np.inf)
         if len(times) < 2 or times[0] > span[0] + slack or times[-1] < span[1] - slack:
             raise ValueError(
                 f"The {kind} covers the times {times[0]:g} to {times[-1]:g}, but t_span is "

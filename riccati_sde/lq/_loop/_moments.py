@@ -4,17 +4,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import CoefficientLike, as_span, require_memory, result
-from .._model import (
-    EVEN_TIMES,
-    Plant,
-    Regimes,
-    Sensor,
+from ..._base import (
+    CoefficientLike,
+    as_asked,
+    as_span,
     as_times,
-    only_regimes,
+    even_times,
+    require_memory,
+    result,
     sample_count,
-    symmetric,
+    sample_numbers,
+    sample_times,
 )
+from .._model import EVEN_TIMES, Plant, Regimes, Sensor, only_regimes, symmetric
 from ._evolution import Moments, evolve, expected
 from ._feedback import Law
 from ._loop import Loop
@@ -88,13 +90,17 @@ def moments(
     dynamics, n, size = loop.dynamics, loop.dynamics.n, loop.problem.size
     count = sample_count(span, dynamics.dt) + 1 if dynamics.dt else EVEN_TIMES
     if times is not None:
-        count = len(times := as_times(times, span))
+        count = len(times := as_times(times, "times", span))
     require_memory(
         32.0 * count * size**2 * dynamics.regime_count,
         f"The covariances at {count:,} times",
         "Report fewer of them, with times=.",
     )
-    times = np.linspace(*span, count) if times is None else times
+    if times is None:
+        times = even_times(span, count - 1)
+    elif dynamics.dt:
+        numbers = sample_numbers(times, span, dynamics.dt, "times")
+        times = as_asked(sample_times(span, dynamics.dt, numbers), times)
     mean, spread = dynamics.read_start(x0, covariance)
     z, V = np.append(loop.widened(mean[None]), 1), np.pad(spread, (0, size - n))
     if factor is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from ..._base import Array, Starts, as_word
+from ..._base import Array, Starts, as_asked, as_word, even_times, sample_count, sample_numbers
 from ..._engine import (
     BLOCK_OPERATIONS_PER_SECOND,
     Batch,
@@ -24,7 +24,7 @@ from ..._report import Variables, path_variables
 from ...kernels import empty_blocks, take_samples
 from ...noise import NoiseGrid, Request, as_save_times
 from ...schemes import Analysis
-from .._model import Regimes, quadratic, sample_count, sample_numbers
+from .._model import Regimes, quadratic
 from ._loop import Loop
 
 _SCHEME = Analysis("additive", "recursion", 0.5, "The plant is discrete, so its steps are exact.")
@@ -42,14 +42,17 @@ def run_samples(loop: Loop, starts: Starts, options: RunOptions) -> tuple[Outcom
         )
     has_jitter = loop.jitter(span[0], regimes) is not None
     shown: slice | Array = slice(None)
-    save = options.save
+    save, own_times = options.save, None
     if not isinstance(save, str):
         # The cost is read at the end, and the noise in u from the next sample.
-        asked = sample_numbers(times := as_save_times(save), span, dt, "save")
+        own_times = as_save_times(save)
+        asked = sample_numbers(own_times, span, dt, "save")
         if asked[0] < 0 or asked[-1] > count or (np.diff(asked) <= 0).any():
-            raise ValueError(f"save must be increasing times within t_span = {span}, got {times}.")
+            raise ValueError(
+                f"save must be increasing times within t_span = {span}, got {own_times}."
+            )
         needed = np.unique([*asked, *np.minimum(asked + has_jitter, count), count])
-        save, shown = span[0] + (span[1] - span[0]) * needed / count, np.searchsorted(needed, asked)
+        save, shown = even_times(span, count, needed), np.searchsorted(needed, asked)
     else:
         save = as_word(save, "save", ("all", "end"))
 
@@ -79,7 +82,8 @@ def run_samples(loop: Loop, starts: Starts, options: RunOptions) -> tuple[Outcom
             u = np.where((y == regime)[..., None], here, u) if regime else here
             cost = cost + np.where(y[:, -1] == regime, quadratic(weight, z[:, -1]), 0)
     arrays = {"values": state[:, shown, :n], "W": W[:, shown], "failed": outcome.arrays["failed"]}
-    outcome = replace(outcome, arrays=arrays, times=times[shown])
+    labels = times if own_times is None else as_asked(times[shown], own_times)
+    outcome = replace(outcome, arrays=arrays, times=labels)
     del outcome.attrs["order"]
     variables = path_variables(outcome, "x") | {"u": (("path", "time", "input"), u[:, shown])}
     if regimes is not None:

@@ -21,9 +21,8 @@ from ._terms import (
     symmetric,
 )
 from ._threads import on_one_thread
-from ._times import EVEN_TIMES, as_times, resolve_times, sample_count, sample_numbers
+from ._times import EVEN_TIMES, resolve_times
 from ._units import (
-    ROUNDING,
     TINY,
     balanced,
     balancing_scale,

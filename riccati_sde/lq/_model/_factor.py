@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import (
+    SINGLE_ROUNDING,
     Array,
     Coefficient,
     CoefficientLike,
@@ -18,8 +19,6 @@ from ..._base import (
     require_one_order,
     takes_factor,
 )
-
-_ROW_ROUNDING = 1e-6  # Rates may have been summed in single precision.
 
 
 class Factor:
@@ -121,7 +120,7 @@ def _as_square(value: ArrayLike, name: str) -> Array:
 def _as_generator(value: ArrayLike) -> Array:
     rates = _as_square(value, "generator")
     switches = rates - np.diag(np.diag(rates))
-    if switches.min() < 0 or (np.abs(rates.sum(1)) > _ROW_ROUNDING * switches.sum(1)).any():
+    if switches.min() < 0 or (np.abs(rates.sum(1)) > SINGLE_ROUNDING * switches.sum(1)).any():
         hint = " For probabilities, pass transition=." * np.allclose(rates.sum(1), 1)
         raise ValueError(
             "generator must hold switching rates: none negative off the diagonal, and each "
@@ -133,7 +132,7 @@ def _as_generator(value: ArrayLike) -> Array:
 
 def _as_transition(value: ArrayLike) -> Array:
     chances = _as_square(value, "transition")
-    if chances.min() < 0 or (np.abs(chances.sum(1) - 1) > _ROW_ROUNDING).any():
+    if chances.min() < 0 or (np.abs(chances.sum(1) - 1) > SINGLE_ROUNDING).any():
         hint = " Its columns do, so pass its transpose." * np.allclose(chances.sum(0), 1)
         raise ValueError(
             f"transition must hold probabilities, of which the least is {chances.min():g}, and "

@@ -3,14 +3,13 @@
 import numpy as np
 from scipy.linalg.lapack import dgebal, dposv, dpotrf
 
-from ..._base import Array
+from ..._base import ROUNDING, Array
 from ._terms import Terms, identity
 
 _STRAY = 12.0  # bits below the fit; such an entry is rounding, and says nothing about units
 _MOST_STEPS, _NEAR_ENOUGH = 50, 0.6  # Scales are only wanted within a factor of two.
 _RIDGE = 1e-9  # It settles the scales that no entry determines.
 _SMALL_STATE = 1e-4  # A diagonal entry below this share of the largest is measured by that share.
-ROUNDING = 1e-14  # in an eigenvalue of a matrix with a unit diagonal
 TINY = 1e-280  # a size for what is zero, of which a tolerance can still be taken
 
 

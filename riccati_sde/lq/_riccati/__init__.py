@@ -2,7 +2,7 @@
 
 from ._algebraic import solve_algebraic
 from ._backward import SPLINE_ACCURACY, Solution, System, solve_backward
-from ._collocation import OVERFLOW, RESOLUTION, Singularity, collocate
+from ._collocation import RESOLUTION, Singularity, collocate
 from ._factor_pde import solve_with_factor
 from ._lift import solve_by_lift
 from ._map import convexity, hamiltonian, minimise, pack, standard_form, unpack

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._base import Array, Span
+from ..._base import OVERFLOW, Array, Span
 from ..._engine import (
     MOST_ITERATIONS,
     NEWTON_SHARE,
@@ -22,7 +22,6 @@ RESOLUTION = 1e-14  # A step below this share of the time is lost in rounding.
 _MOST_STALLS = 30  # A rough spot in a coefficient stalls a few steps; a singularity, all of them.
 _KINK = 0.45  # between a quarter and a half
 _PINPOINT = 1e-6  # of a step; a bend that fades into rounding only then was a kink
-OVERFLOW = 1e150  # Squares of the unknowns must stay finite.
 
 
 class Singularity(Exception):

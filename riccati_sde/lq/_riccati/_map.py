@@ -5,8 +5,8 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from ..._base import Array
-from .._model import ROUNDING, Terms, identity, mixed, moment_map, noise_map, symmetric
+from ..._base import ROUNDING, Array
+from .._model import Terms, identity, mixed, moment_map, noise_map, symmetric
 
 _MOSTLY = 0.75  # of a noise's variance
 

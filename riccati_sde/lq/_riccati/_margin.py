@@ -10,8 +10,8 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._base import Array
-from .._model import ROUNDING, TINY, NotStabilizableError, Terms, UndecidedError, noise_map
+from ..._base import ROUNDING, Array
+from .._model import TINY, NotStabilizableError, Terms, UndecidedError, noise_map
 from ._doubling import quiet_design
 from ._operator import MomentOperator, QuietMap
 

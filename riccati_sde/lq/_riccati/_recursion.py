@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ..._base import Array, Span, require_memory
-from .._model import (
-    IllPosedError,
-    Problem,
-    is_definite,
-    is_semidefinite,
+from ..._base import (
+    OVERFLOW,
+    Array,
+    Span,
+    as_asked,
+    even_times,
+    require_memory,
     sample_count,
     sample_numbers,
-    symmetric,
 )
+from .._model import IllPosedError, Problem, is_definite, is_semidefinite, symmetric
 from ._backward import Solution
-from ._collocation import OVERFLOW
 from ._map import best_gain, convexity, curvature_name, hamiltonian
 
 
@@ -37,7 +37,7 @@ def solve_by_recursion(problem: Problem, span: Span, times: Array | None) -> Sol
     is_convex = not varies and is_definite(terms.weight[..., size:, size:])
     is_convex = is_convex and is_semidefinite(terms.weight) and is_semidefinite(P)
     for k in range(count - 1, wanted[0] - 1, -1):
-        t = span[0] + k * dt
+        t = even_times(span, count, np.array(k)).item() if varies or not is_convex else span[0]
         terms = problem.at(t, regimes) if varies else terms
         if not is_convex and convexity(terms, P).min() <= 0:
             remedy = ", or start the horizon after that time" if k < count - 1 else ""
@@ -51,8 +51,10 @@ def solve_by_recursion(problem: Problem, span: Span, times: Array | None) -> Sol
         # As the cost of that gain, P is a sum of squares, in which nothing cancels.
         P = symmetric(hamiltonian(terms.closed(gain), P))
         if not np.abs(P).max() < OVERFLOW:
+            t = even_times(span, count, np.array(k)).item()
             raise IllPosedError(f"P overflows at t = {t:.6g}. Shorten the horizon.", t)
         while row >= 0 and wanted[row] == k:
             values[row], gains[row], row = P, gain, row - 1
-    reported = np.linspace(*span, count + 1) if times is None else times
+    reported = even_times(span, count, wanted)
+    reported = reported if times is None else as_asked(reported, times)
     return Solution(reported, values, gains, "recursion", 0.0, regimes)

@@ -11,9 +11,8 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._base import Array
+from ..._base import ROUNDING, Array
 from .._model import (
-    ROUNDING,
     Terms,
     balanced,
     fastest_rate,

@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import OVERFLOW, Array
 from ..._engine import Step, radau_rule
 from .._model import Terms, fastest_rate, is_definite
-from ._collocation import OVERFLOW
 from ._map import hamiltonian, pack, solved, standard_form, unpack
 
 _ORDER = 24  # long steps, before cancellation in the series costs digits
