@@ -4,6 +4,8 @@ from importlib import import_module
 from types import ModuleType
 
 from ._base import SolverWarning, __version__
+from ._factors import Factor, Regimes
+from ._numerics import Curve
 from .equations import SDE, LinearSDE, RiccatiField, RiccatiSDE
 from .noise import Brownian, ObservedPath
 from .schemes import analyze
@@ -13,8 +15,11 @@ from .studies import compare
 __all__ = [
     "SDE",
     "Brownian",
+    "Curve",
+    "Factor",
     "LinearSDE",
     "ObservedPath",
+    "Regimes",
     "RiccatiField",
     "RiccatiSDE",
     "SolverWarning",

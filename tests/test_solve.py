@@ -12,9 +12,10 @@ from problems import D0, D1, D2, LINEAR, PRICE, RICCATI, Y0, Field, quietly
 from scipy.integrate import simpson
 
 import riccati_sde as rs
-from riccati_sde._base import Coefficient, as_array
+from riccati_sde._base import as_array
 from riccati_sde._engine import QuadraticCost, RunOptions, as_problem, run
 from riccati_sde._engine.steppers import _stepper
+from riccati_sde._numerics import Coefficient
 
 VARYING = rs.LinearSDE(lambda t: t * D0, [D1, lambda t: np.cos(t) * D2], calculus="ito")
 

@@ -1,8 +1,6 @@
 """What every part shares: reading inputs, coefficients, results, warnings and limits on size."""
 
 from ._blas import single_threaded_blas
-from ._breaks import find_breaks
-from ._coefficient import Check, Coefficient, call, takes_factor, uses_time
 from ._dates import as_dates, spans_in_years
 from ._inputs import as_array, as_count, as_matrix, as_number, as_seed, as_span, as_word
 from ._labels import (

@@ -38,6 +38,14 @@ class Shaped:
             )
         return (array + array.T) / 2
 
+    def check_all(self, stack: Array) -> Array:
+        """Check a stack of values that have the right shape. An error does not say which fails."""
+        if not self.symmetric:
+            return stack
+        if (stack != stack.mT).any() and is_asymmetric(stack).any():
+            raise ValueError("A matrix of the stack is not symmetric.")
+        return (stack + stack.mT) / 2
+
 
 def is_asymmetric(matrices: Array) -> Array:
     """Tell it for each matrix of a stack, whatever the units of the states."""

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._base import SINGLE_EPSILON, Array, even_times, time_rounding
-from ..equations import Variation
+from .._base import SINGLE_EPSILON, Array, even_times, snapped, time_rounding
+from .._numerics import Variation
 from ..noise import FINEST_LEVEL, Brownian, fewest_steps_dividing, fewest_steps_through
 from ._model import Model
 from ._options import RunOptions
@@ -14,8 +14,10 @@ from ._options import RunOptions
 _MILD = 4  # Where the wanted density stays below this times its mean, equal steps do as well.
 _CHEAP_UNIT = 16  # So few equal steps are worth taking for the sake of round times.
 _EARLY = 1 / 64  # of the span; a time saved this early needs steps on its own scale
-_CELLS = 4, 1024  # in a panel, and in all, at which the coefficients' rates are looked at
+_CELLS_IN_PANEL = 4  # The wanted density is taken to be constant in each of so many cells.
+_MOST_RATES = 1024  # In more cells than this, the coefficients' rates are interpolated.
 _MARGIN = 1e-7  # A ratio that should be whole may be computed as this much more.
+_SEARCHED = 1e-4  # A kink that is off its node by this share of a step does no harm.
 
 
 class Grids(ABC):
@@ -48,22 +50,23 @@ class EqualGrids(Grids):
 class GradedGrids(Grids):
     """Halves the span until no step holds more than 1 / count of the density, or hides a feature.
 
-    The nodes are then those of the Brownian tree, and cheap. The `fixed` times are added.
+    The nodes are then those of the Brownian tree, and cheap. The saved times, the jumps and the
+    sharp kinks are added.
     """
 
     def __init__(
         self,
         cells: Array,
         density: Array,
-        features: Array,
-        fixed: Array,
+        variation: Variation,
+        saved: Array,
         noise: Brownian | None,
         equal: EqualGrids | None,
     ) -> None:
-        self._cells, self._fixed, self._noise, self._equal = cells, fixed, noise, equal
+        self._cells, self._noise, self._equal = cells, noise, equal
+        self._variation, self._saved = variation, saved
         self._cumulative = np.append(0, np.cumsum(density * np.diff(cells)))
         self._cumulative /= self._cumulative[-1]
-        self._features = features
 
     def pilot(self, count: int) -> Array:
         return self._with_fixed(self._halved(count))
@@ -82,7 +85,8 @@ class GradedGrids(Grids):
 
     def _halved(self, count: int) -> Array:
         start, end = self._cells[[0, -1]]
-        shares, left, places, longest = [np.array([0.0, 1.0])], np.zeros(1), *self._features
+        shares, left = [np.array([0.0, 1.0])], np.zeros(1)
+        places, longest = self._variation.feature_times, self._variation.feature_widths
         for level in range(FINEST_LEVEL):
             width = 2.0**-level
             first, last = (start + (end - start) * share for share in (left, left + width))
@@ -102,7 +106,10 @@ class GradedGrids(Grids):
     def _with_fixed(self, times: Array) -> Array:
         """Add the fixed times. Of two that differ by rounding, an end or a fixed one stays."""
         nodes = times[[0, -1]]
-        for candidates in (*self._fixed, times):
+        # A kink that was searched for is known less precisely than a time that was given.
+        given = np.union1d(self._saved, times)
+        kinks = snapped(self._variation.sharp_kinks, given, _SEARCHED * np.diff(given).min())
+        for candidates in (self._saved, self._variation.jumps, kinks, times):
             after = np.searchsorted(nodes, candidates).clip(1, len(nodes) - 1)
             gap = np.minimum(candidates - nodes[after - 1], nodes[after] - candidates)
             nodes = np.union1d(nodes, candidates[gap > time_rounding(candidates, times[0])])
@@ -114,16 +121,14 @@ def choose_grids(model: Model, options: RunOptions, variation: Variation, saved:
     (start, end), noise = model.span, options.noise
     assert noise is None or isinstance(noise, Brownian)
     cells, density = _density(model, variation, saved)
-    least = (end - start) / variation.features[1].min(initial=end - start)
+    least = (end - start) / variation.feature_widths.min(initial=end - start)
     is_mild = density.max() <= _MILD and least <= _MILD * (len(variation.edges) + _CHEAP_UNIT)
-    equal = (
-        _equal_grids(model, options, np.append(saved, variation.jumps), least) if is_mild else None
-    )
-    if equal and equal.unit <= max(_CHEAP_UNIT, 2 * (len(saved) + len(variation.jumps))):
+    fixed = np.concatenate([saved, variation.jumps, variation.sharp_kinks])
+    equal = _equal_grids(model, options, fixed, least) if is_mild else None
+    if equal and equal.unit <= max(_CHEAP_UNIT, 2 * len(fixed)):
         return equal
     density = np.ones_like(density) if is_mild else density
-    fixed = np.array([saved, variation.jumps, None], object)[:2]
-    return GradedGrids(cells, density, variation.features, fixed, noise, equal)
+    return GradedGrids(cells, density, variation, saved, noise, equal)
 
 
 def available_steps(model: Model, options: RunOptions) -> int | None:
@@ -150,10 +155,10 @@ def _equal_grids(
 def _density(model: Model, variation: Variation, saved: Array) -> tuple[Array, Array]:
     """Return cells, and the steps wanted in each for a unit of time, with a mean of 1.
 
-    Equal shares go to the coefficients' bends, to their rates, and to any early saved times.
+    Equal shares go to the coefficients' curvature, to their rates, and to any early saved times.
     """
     (start, end), edges = model.span, variation.edges
-    parts = np.arange(_CELLS[0]) / _CELLS[0]
+    parts = np.arange(_CELLS_IN_PANEL) / _CELLS_IN_PANEL
     cells = np.append(edges[:-1, None] + np.diff(edges)[:, None] * parts, end)
     first = saved[saved > start].min(initial=end) - start
     if is_early := first < _EARLY * (end - start) and not _are_spread(saved):
@@ -162,12 +167,12 @@ def _density(model: Model, variation: Variation, saved: Array) -> tuple[Array, A
     cells = np.unique(cells)
     middles, widths = (cells[1:] + cells[:-1]) / 2, np.diff(cells) / (end - start)
     panel = np.searchsorted(edges, middles).clip(1, len(edges) - 1) - 1
-    some = middles[:: -(-len(middles) // _CELLS[1])]
+    some = middles[:: -(-len(middles) // _MOST_RATES)]
     rates = np.interp(middles, some, model.rates(some) * (end - start) + 1) if model.varies else 1
     shares = [rates * np.sqrt(variation.noise[panel]) + 1]
-    if variation.bends.any():  # An error of width^5 in a step is spread best by a fifth root.
+    if variation.curvature.any():  # An error of width^5 in a step is spread best by a fifth root.
         lengths = np.diff(edges) / (end - start)
-        shares.append(((lengths * variation.bends) ** (1 / 5) / lengths)[panel])
+        shares.append(((lengths * variation.curvature) ** (1 / 5) / lengths)[panel])
     if is_early:
         shares.append(1 / (middles - start + first))
     return cells, np.mean([share / (share @ widths) for share in shares], axis=0)

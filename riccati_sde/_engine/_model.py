@@ -7,12 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._base import Array, Attributes, Remark, Span, Starts
-from ..equations import Pair, Variation
-from ..noise import NoiseGrid
+from .._numerics import Signals, Variation, scan
+from ..equations import Pair
+from ..noise import FINEST_LEVEL, NoiseGrid
 from ..schemes import Analysis
 from ._distances import entry_sizes
 from ._options import RunOptions
-from .steppers import CallbackStepper, StepFunction, Stepper
+from .steppers import CallbackStepper, StepFunction, Stepper, variation_doubt
 
 _UNKNOWN_TERMS = 1e-3  # of an entry's peak, where a model cannot tell a decay from a crossing
 
@@ -78,9 +79,13 @@ class Model(ABC):
         """Return what meets `tol` without a pilot, if anything does."""
         return None
 
+    def signals(self) -> Signals | None:
+        """Return numbers that change with time where the coefficients do, unless none does."""
+        return None
+
     def variation(self, tol: float) -> Variation:
         """Return what a scan finds of the coefficients' changes, as far as matters for `tol`."""
-        return Variation(np.array(self.span))
+        return scan(self.signals(), self.span, tol, finest=2.0**-FINEST_LEVEL)
 
     def rates(self, times: Array) -> Array:
         """Return roughly how fast the state changes, against its size, at each time."""
@@ -97,9 +102,9 @@ class Model(ABC):
     def attributes(self) -> Attributes:
         return {}
 
-    def doubt(self, grid: NoiseGrid) -> Remark | None:
+    def doubt(self, grid: NoiseGrid, is_observed: bool = False) -> Remark | None:
         """Say why steps that the caller chose cannot follow the coefficients."""
-        return None
+        return variation_doubt(self.signals(), grid)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base import Array, require_memory
-from ..equations import Variation
+from .._numerics import Variation
 from ._model import Solved
 from ._tolerance import OutOfReach
 from .steppers import Chart, Overflow, adaptive_steps, poles_in

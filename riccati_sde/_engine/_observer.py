@@ -7,7 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._base import SUMMED_ROUNDING, Array, Coefficient, Span
+from .._base import SUMMED_ROUNDING, Array, Span
+from .._numerics import Coefficient
 from ..kernels import add_quadratic
 from ..noise import NoiseGrid
 

@@ -38,7 +38,8 @@ class Pilot:
             finest = min(finest, round(_CONDITIONAL_SUB_STEPS ** (0.5 / scheme.order)))
         self._model, self._options, self._finest = model, options, finest
         least = _least_sensible(model, options, grids.least) if model.has_poles else grids.least
-        steps = np.size(first := grids.pilot(least)) - 1 or int(first)
+        first = grids.pilot(least)
+        steps = len(first) - 1 if isinstance(first, np.ndarray) else first
         # The order shows only on steps that resolve the fastest rate.
         start, end = model.span
         resolving = 4 * model.rates(np.array([(start + end) / 2]))[0] * (end - start)

@@ -11,6 +11,7 @@ from .._base import (
     Array,
     Attributes,
     Remark,
+    Span,
     Starts,
     as_span,
     as_starts,
@@ -18,16 +19,16 @@ from .._base import (
     label_lists,
     require_one_order,
 )
+from .._numerics import Signals, Variation, scan
 from ..equations import (
     STRATONOVICH,
     Equation,
     Pair,
     System,
-    Variation,
     as_equation,
     feeding_terms,
     rates,
-    scan,
+    system_signals,
 )
 from ..noise import Brownian, NoiseGrid, ObservedPath
 from ..schemes import METHODS, deeper, for_no_noise, for_stiff_noise, require_affordable, select
@@ -36,18 +37,19 @@ from ._model import Model, Solved, Steps
 from ._noiseless import follow, follow_all
 from ._options import RunOptions
 from ._tolerance import require_reachable, saved_times
-from .steppers import DirectStepper, ExactStepper, SeriesStepper, Stepper, variation_doubt
+from .steppers import DirectStepper, ExactStepper, SeriesStepper, Stepper
 
 _PROBED_NODES = 256  # Up to so many steps, a fault at one of the nodes is worth looking for.
-_SCANNED_TIMES = 2048  # a millisecond or two of a plain function
-_MOST_PANELS = 1 << 15  # a few seconds of it
 _FORCED_TOLERANCE = 1e-10  # of the mean, where the exact scheme meets a varying forcing
 _LOOSEST_FORCED = 1e-6  # and the most that a singular forcing may leave of it
 
 
 @dataclass(frozen=True)
 class Problem(Model):
+    """If the coefficients were built from the user's own, `source_signals` watches those."""
+
     system: System
+    source_signals: Signals | None = None
 
     @property
     def is_riccati(self) -> bool:
@@ -140,10 +142,14 @@ class Problem(Model):
         paths = options.count_paths(self.starts)
         return follow_all(self, variation, None if options.saves_all else times, tol, paths)
 
+    def signals(self) -> Signals | None:
+        return self.source_signals or system_signals(self.system)
+
     def variation(self, tol: float) -> Variation:
         method = METHODS[self.scheme.method]
-        on_tree = not (method.adapts or method.draws_exactly)
-        return scan(self.system, _SCANNED_TIMES, tol, _MOST_PANELS, on_tree)
+        if method.adapts or method.draws_exactly:  # Their steps need not be nodes of the tree.
+            return scan(self.signals(), self.span, tol)
+        return super().variation(tol)
 
     def rates(self, times: Array) -> Array:
         return rates(self.system, times)
@@ -158,12 +164,10 @@ class Problem(Model):
     def attributes(self) -> Attributes:
         return {"calculus": self.system.equation.calculus or STRATONOVICH}
 
-    def doubt(self, grid: NoiseGrid) -> Remark | None:
-        return (
-            None
-            if METHODS[self.scheme.method].draws_exactly
-            else variation_doubt(self.system, grid)
-        )
+    def doubt(self, grid: NoiseGrid, is_observed: bool = False) -> Remark | None:
+        if METHODS[self.scheme.method].draws_exactly and not is_observed:
+            return None
+        return super().doubt(grid)
 
 
 def as_problem(
@@ -179,16 +183,19 @@ def as_problem(
             f"initial must have {shape[0]} rows and {shape[1]} columns to fit the coefficients, "
             f"got shape {given}. Nothing is broadcast; to {PER_PATH_ADVICE}"
         )
-    starts, nodes = replace(starts, values=starts.values.reshape(-1, *shape)), None
-    if isinstance(steps := options.steps, np.ndarray):
-        nodes = (
-            steps[(min(span) < steps) & (steps < max(span))]
-            if len(steps) <= _PROBED_NODES
-            else None
-        )
-    elif steps is not None and 1 < steps <= _PROBED_NODES:
-        nodes = even_times(span, steps)[1:-1]
+    starts = replace(starts, values=starts.values.reshape(-1, *shape))
+    nodes = _probed_nodes(options.steps, span)
     system = System(equation, shape, span, nodes, abs(starts.values).max(axis=0))
     return Problem(
         starts, system.span, system.noises, select(system, options.method, options.order), system
     )
+
+
+def _probed_nodes(steps: int | Array | None, span: Span) -> Array | None:
+    """Return the inner nodes of a grid, if they are few."""
+    if isinstance(steps, np.ndarray):
+        is_inner = (min(span) < steps) & (steps < max(span))
+        return steps[is_inner] if len(steps) <= _PROBED_NODES else None
+    if steps is not None and 1 < steps <= _PROBED_NODES:
+        return even_times(span, steps)[1:-1]
+    return None

@@ -38,7 +38,7 @@ def run(model: Model, options: RunOptions, observer: Observer | None = None) -> 
     if options.tol is None:
         grid = options.grid(model.noises, model.span, options.steps)
         grid.direction = model.direction
-        chosen = Steps(grid, np.nan, [model.doubt(grid)])
+        chosen = Steps(grid, np.nan, [model.doubt(grid, observer is not None)])
     else:
         shortcut = None if observer else model.shortcut(options)
         chosen = shortcut or choose_steps(model, options, observer)

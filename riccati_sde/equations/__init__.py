@@ -6,6 +6,7 @@ from ._linear import LinearSDE
 from ._matrices import as_complex, as_real, bracket, is_zero
 from ._riccati import RiccatiField, RiccatiSDE
 from ._scales import LAST_STRETCH, feeding, feeding_terms, rates
+from ._signals import system_signals
 from ._system import (
     MOST_PAIRS,
     Pair,
@@ -15,8 +16,7 @@ from ._system import (
     is_additive,
     non_commuting_pairs,
 )
-from ._units import zero_level
-from ._variation import Variation, scan
-from .fields import SDE, Fields, Survey, fastest_rates, noise_structure, survey
+from ._units import mean_couplings, natural_units, zero_level
+from .fields import SDE, Fields, Survey, fastest_rates, field_signals, noise_structure, survey
 
 __all__ = ["SDE", "LinearSDE", "RiccatiField", "RiccatiSDE"]

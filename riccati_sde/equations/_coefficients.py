@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from .._base import CoefficientLike, Matrix, as_array, as_matrix
+from .._numerics import is_over_time
 
 _ALWAYS_DENSE = 64  # Up to this size, dense algebra is faster than sparse.
 
@@ -40,6 +41,8 @@ def one_per_noise(value: Matrix, axes: int) -> list[CoefficientLike]:
         return [value]
     if isinstance(value, xr.DataArray) and "noise" in value.dims:
         return list(value.transpose("noise", ...))
+    if is_over_time(value):
+        return [value]
     if isinstance(value, xr.DataArray | pd.Series | pd.DataFrame) and value.ndim == axes:
         return [value]
     if isinstance(value, xr.DataArray) and {"row", "col"} <= set(value.dims):
@@ -59,7 +62,7 @@ def one_per_noise(value: Matrix, axes: int) -> list[CoefficientLike]:
 
 
 def _axes(entry: CoefficientLike) -> int | None:
-    if entry is None or callable(entry):
+    if entry is None or callable(entry) or is_over_time(entry):
         return None
     if isinstance(entry, list | tuple) and entry:
         return 1 + (_axes(entry[0]) or 0)

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._base import Array, Coefficient, LabelLists, Matrix, require_one_order
+from .._base import Array, LabelLists, Matrix, require_one_order
+from .._numerics import Coefficient
 from ._calculus import as_calculus, require_no_correction
 
 Shape = tuple[int, int]

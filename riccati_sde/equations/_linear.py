@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Coefficient, CoefficientLike, Matrix
+from .._base import Array, CoefficientLike, Matrix
+from .._numerics import Coefficient
 from ._coefficients import check_offset, check_square, one_per_noise
 from ._equation import Equation, Shape, require_shape
 

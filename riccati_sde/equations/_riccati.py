@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from .._base import Array, Coefficient, CoefficientLike, Matrix, label_lists, withheld
+from .._base import Array, CoefficientLike, Matrix, withheld
+from .._numerics import Coefficient, labels_of
 from ._calculus import ITO, STRATONOVICH, correction, require_no_correction
 from ._coefficients import check_dense
 from ._equation import Equation, Shape, require_shape
@@ -46,7 +47,7 @@ class RiccatiField:
     D: CoefficientLike = None
 
     def __post_init__(self) -> None:
-        labels = [axis for name in _AXES for axis in label_lists(getattr(self, name), name)]
+        labels = [axis for name in _AXES for axis in labels_of(getattr(self, name), name)]
         object.__setattr__(self, "_labels", labels)
         for name in _AXES:
             object.__setattr__(

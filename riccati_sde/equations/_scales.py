@@ -1,16 +1,36 @@
 """How fast the state changes, and how large the terms that feed it are, in natural units."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
-from .._base import Array, Matrix
-from ._system import ENTRIES_AT_ONCE, System
+from .._base import Array, Matrix, Span
+from .._numerics import ENTRIES_AT_ONCE
 
 LAST_STRETCH = 1e-3, 1 / 43, 1 / 16  # shares of the elapsed time, on no common period
 
 
-def rates(system: System, times: Array) -> Array:
+class Lifts(Protocol):
+    """Square matrices of this `size` that act on the frame (state; I), as a `System` has them."""
+
+    shape: tuple[int, int]
+    size: int
+    span: Span
+    units: Array
+    rounding: Array | None
+    varies: bool
+    is_sparse: bool
+    is_riccati: bool
+
+    @property
+    def is_quadratic(self) -> bool: ...
+
+    def as_written(self, times: Array) -> list[Matrix]:
+        """Return the drift and the diffusions, stacked over the times where they vary."""
+
+
+def rates(system: Lifts, times: Array) -> Array:
     """Bound the state's rate of change at each time, by row sums."""
     found = np.zeros(len(times))
     for part, lifts in _balanced(system, times):
@@ -18,7 +38,7 @@ def rates(system: System, times: Array) -> Array:
     return found
 
 
-def feeding_terms(system: System, times: Array, magnitude: Array) -> Array:
+def feeding_terms(system: Lifts, times: Array, magnitude: Array) -> Array:
     """Return what each entry would be if none of the terms that feed it cancelled.
 
     Both arrays are over (time, row, col). The terms are taken over the last stretch before each
@@ -52,7 +72,7 @@ def feeding(lift: Matrix, rounding: Array | None) -> Matrix:
     return np.where(rounding, sizes.max(axis=(-2, -1), keepdims=True), sizes)
 
 
-def _balanced(system: System, times: Array) -> Iterator[tuple[slice, list[Matrix]]]:
+def _balanced(system: Lifts, times: Array) -> Iterator[tuple[slice, list[Matrix]]]:
     at_once = 1 if system.is_sparse else max(1, ENTRIES_AT_ONCE // system.size**2)
     units = system.units[: system.size]
     for first in range(0, len(times), at_once):
@@ -61,9 +81,9 @@ def _balanced(system: System, times: Array) -> Iterator[tuple[slice, list[Matrix
         yield part, [a.tocsr() for a in lifts] if system.is_sparse else lifts
 
 
-def _rate(system: System, lifts: list[Matrix]) -> Array:
+def _rate(system: Lifts, lifts: list[Matrix]) -> Array:
     def norm(a: Matrix) -> Array:
-        rows = system.size if system.structure.is_quadratic else system.shape[0]
+        rows = system.size if system.is_quadratic else system.shape[0]
         # Offsets change nothing at a rate, and the factor on the right acts apart.
         left = (abs(a) @ (np.arange(system.size) < rows))[..., :rows].max(axis=-1)
         if system.is_riccati and rows < system.size:

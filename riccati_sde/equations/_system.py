@@ -6,21 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from .._base import ROUNDING, Array, Matrix, require_memory
+from .._numerics import ENTRIES_AT_ONCE, erratic, probe_times
 from ._calculus import ITO, NotLiftableError, correction, require_no_correction
 from ._equation import Equation, Shape
 from ._matrices import bracket, commute, is_zero
-from ._units import natural_units
+from ._units import mean_couplings, natural_units
 
 Pair = tuple[int, int]
 
-# Multiples of the golden ratio spread evenly over a span, and fall on no round time.
-GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
-_PROBES = np.sort(np.arange(1, 33) * GOLDEN_RATIO % 1)
-ENTRIES_AT_ONCE = 1 << 20  # 8 MB for each matrix
+_PROBES = 32  # times at which the structure is examined
 MOST_PAIRS = 200_000  # A step with so many areas takes about a minute to prepare.
 _FEW_NOISES, _SMALL_MATRIX = 8, 2048  # Many small matrices are quicker to test as one stack.
 _WORKING_MATRICES = 16, 6  # of the lift's size: for the paths of a block, and for each field
-_NO_TIME = 1e-10  # of the time; no run could follow a change within it
 _SPARSE_PROBES = 8  # Each is a separate call, and may be dear.
 
 
@@ -101,7 +98,7 @@ class System:
         self.span = span = direction * span[0] + 0.0, direction * span[1] + 0.0
         if equation._is_riccati:  # Its lift is built here, and is always dense.
             self._require_memory(sum(shape))
-        self._first = self._lifts(span[0] + _PROBES[0] * (span[1] - span[0]))
+        self._first = self._lifts(probe_times(span, _PROBES)[0])
         self.size = int(self._first[0].shape[0])
         self.is_sparse = bool(sparse.issparse(self._first[0]))
         if not self.is_sparse:
@@ -110,9 +107,13 @@ class System:
         self.structure = self._examine(samples)
         start = np.zeros(shape) if start is None else start
         # A unit for each row of the frame (state; I), in which no verdict depends on the user's.
-        self.units, self.rounding = self._balance(self._couplings(samples), start)
+        self.units, self.rounding = self._balance(mean_couplings(samples, span), start)
         if direction < 0 and self.structure.noise != "none":
             raise backward_noise((-span[0], -span[1]))
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.structure.is_quadratic
 
     def _require_memory(self, size: int) -> None:
         require_memory(
@@ -159,42 +160,28 @@ class System:
     def _samples(self, span: tuple[float, float], nodes: Array | None) -> list[list[Matrix]]:
         if not self.varies:
             return [self._first]
-        times = span[0] + _PROBES * (span[1] - span[0])
+        times = probe_times(span, _PROBES)
         if self.is_sparse:
             return [self.as_written(t) for t in times[:: len(times) // _SPARSE_PROBES]]
         times = times if nodes is None else np.union1d(times, nodes)
         affordable = max(_SPARSE_PROBES, ENTRIES_AT_ONCE // (self.size**2 * (self.noises + 1)))
         return [self.as_written(times[:: -(-len(times) // affordable)])]
 
-    def _couplings(self, samples: list[list[Matrix]]) -> Matrix:
-        """Return the mean size of each lifted entry's effect over the span."""
-        length, total = self.span[1] - self.span[0], 0
-        with np.errstate(over="ignore"):
-            for drift, *diffusions in samples:
-                for a, factor in [(drift, length), *((a, np.sqrt(length)) for a in diffusions)]:
-                    total = total + (abs(a).mean(axis=0) if a.ndim == 3 else abs(a)) * factor
-        return total / len(samples)
-
     def _balance(self, couplings: Matrix, start: Array) -> tuple[Array, Array | None]:
         """Return the natural units, and a mask of any entries that hold only rounding."""
         if self.is_sparse or not self.varies:
             return natural_units(couplings, start), None
         is_tiny = (couplings > 0) & (couplings < ROUNDING * couplings.max())
-        is_tiny &= is_tiny.any() and self._erratic()
+        if is_tiny.any():
+            is_tiny &= erratic(self._varying_entries, self.span).any(axis=0)
         units = natural_units(np.where(is_tiny, 0, couplings), start)
         balanced = couplings * units[: self.size] / units[: self.size, None]
         is_tiny |= (balanced > 0) & (balanced < ROUNDING * balanced.max())
         return units, is_tiny if is_tiny.any() else None
 
-    def _erratic(self) -> Array:
-        """Tell which entries change by their own size in no time, as only rounding does."""
-        times = self.span[0] + _PROBES * (self.span[1] - self.span[0])
-        later = times + _NO_TIME * np.maximum(abs(times), self.span[1] - self.span[0])
-        pairs = list(
-            zip(self.as_written(times), self.as_written(later.clip(*self.span)), strict=True)
-        )
-        change = sum(abs(a - b).mean(axis=0) for a, b in pairs if a.ndim == 3)
-        return np.greater(change, sum(abs(a).mean(axis=0) for a, _ in pairs if a.ndim == 3) / 4)
+    def _varying_entries(self, times: Array) -> Array:
+        """Return the lifts that vary, over (time, matrix, row, col)."""
+        return np.stack([a for a in self.as_written(times) if a.ndim == 3], axis=1)
 
     def _examine(self, samples: list[list[Matrix]]) -> Structure:
         rows, obstacle = self.shape[0], None

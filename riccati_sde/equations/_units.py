@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from .._base import ROUNDING, Array, Matrix
+from .._base import ROUNDING, Array, Matrix, Span
 
 _ROUNDS = 3  # of reweighting; more change the units by a few percent
 _ANCHOR = 1e-10  # fixes the one free constant of each connected part, and moves nothing else
@@ -18,6 +18,19 @@ _UNDERFLOW = 1e-290  # Below this, float64 runs out of digits.
 def zero_level(peak: Array, terms: Array, tol: float) -> Array:
     """Return the size below which an entry counts as zero, by cancellation or by decay."""
     return np.fmax((_CANCELLED + ROUNDING / tol) * terms, _DECAYED * peak + _UNDERFLOW)
+
+
+def mean_couplings(samples: list[list[Matrix]], span: Span) -> Matrix:
+    """Return the mean size of each lifted entry's effect over the span.
+
+    A sample holds the drift and the diffusions, at one time or stacked over several.
+    """
+    length, total = span[1] - span[0], 0
+    with np.errstate(over="ignore"):
+        for drift, *diffusions in samples:
+            for a, factor in [(drift, length), *((a, np.sqrt(length)) for a in diffusions)]:
+                total = total + (abs(a).mean(axis=0) if a.ndim == 3 else abs(a)) * factor
+    return total / len(samples)
 
 
 def natural_units(couplings: Matrix, start: Array) -> Array:

@@ -1,5 +1,6 @@
 """Linear-quadratic control of plants with multiplicative noise and random coefficients."""
 
+from .._factors import Factor, Regimes
 from ._design import finite_horizon, foresight_cost, lqe, lqg, lqr
 from ._loop import (
     closed_loop,
@@ -11,20 +12,7 @@ from ._loop import (
     stationary,
     time_response,
 )
-from ._model import (
-    Factor,
-    IllPosedError,
-    NotStabilizableError,
-    Plant,
-    Regimes,
-    Sensor,
-    UndecidedError,
-)
-
-# Not public: hedging builds its factor markets on these.
-from ._model import FactorRange as FactorRange
-from ._model import Motion as Motion
-from ._model import inside as inside
+from ._model import IllPosedError, NotStabilizableError, Plant, Sensor, UndecidedError
 
 __all__ = [
     "Factor",

@@ -19,6 +19,7 @@ from .._base import (
     as_word,
     even_times,
     nearest_times,
+    nudged,
     precision_of,
     time_rounding,
     time_slack,
@@ -40,6 +41,14 @@ class NoiseGrid(ABC):
 
     def times(self, nodes: Array) -> Array:
         return even_times(self.span, self.steps, nodes)
+
+    def inner_times(self, nodes: Array, direction: int) -> Array:
+        """Return where to read a function for the step after each node (1), or before it (-1).
+
+        A jump on a node is then read on the step's own side.
+        """
+        times = self.times(nodes)
+        return np.where((nodes == 0) | (nodes == self.steps), times, nudged(times, direction))
 
     def stamps(self, nodes: Array) -> Array:
         """Return integers that set these nodes apart from those of a run on another span.

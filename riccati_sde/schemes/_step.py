@@ -85,7 +85,7 @@ def sample_step(system: System, grid: NoiseGrid, first: int, last: int, samples:
         drift, *diffusions = system.stratonovich(np.empty(0))
         return Step(h, drift, _not_zero(diffusions), system.structure.pairs, None, {}, unseen)
     if samples == 1:
-        drift, *diffusions = system.stratonovich(grid.times(np.arange(first, last)))
+        drift, *diffusions = system.stratonovich(grid.inner_times(np.arange(first, last), 1))
         pairs = non_commuting_pairs(diffusions)
         return Step(h, drift, _not_zero(diffusions), pairs, None, {}, unseen)
     times = gauss_times(grid, first, last, samples)

@@ -2,22 +2,21 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, Attributes, Remark, as_span, as_starts
+from ..._base import Array, Attributes, as_span, as_starts
+from ..._numerics import Signals
 from ...equations import (
     LAST_STRETCH,
     SDE,
     STRATONOVICH,
-    LinearSDE,
     Pair,
     Survey,
-    Variation,
     backward_noise,
+    field_signals,
     survey,
 )
 from ...noise import NoiseGrid
@@ -25,12 +24,8 @@ from ...schemes import select_for_fields
 from .._distances import entry_sizes
 from .._model import Model
 from .._options import RunOptions
-from .._problem import Problem, as_problem
 from ..steppers import Stepper
 from ._stepper import FieldStepper
-
-_SIGNALS = 4  # mixtures of a field's entries, in which its changes with time are looked for
-_WATCHED_STATES = 8  # A change may show at some states alone.
 
 
 @dataclass(frozen=True)
@@ -55,11 +50,8 @@ class FieldProblem(Model):
     def stepper(self, grid: NoiseGrid) -> Stepper:
         return FieldStepper(self.survey, self.scheme, grid)
 
-    def variation(self, tol: float) -> Variation:
-        return self._outline().variation(tol) if self.survey.uses_time else super().variation(tol)
-
-    def doubt(self, grid: NoiseGrid) -> Remark | None:
-        return self._outline().doubt(grid) if self.survey.uses_time else None
+    def signals(self) -> Signals | None:
+        return field_signals(self.survey, self.span) if self.survey.uses_time else None
 
     def rates(self, times: Array) -> Array:
         return np.full(len(times), self.survey.rate)
@@ -84,32 +76,6 @@ class FieldProblem(Model):
         equation = self.survey.fields.equation
         attrs: Attributes = {"calculus": equation.calculus or STRATONOVICH}
         return attrs | {"domain": equation.domain} if equation.domain else attrs
-
-    @cached_property
-    def _watched(self) -> Array:
-        states = self.survey.states
-        return states[:, :: len(states.T) // _WATCHED_STATES]
-
-    def _outline(self) -> Problem:
-        """Return a linear equation whose offsets change with time where these fields do."""
-        fields, states = self.survey.fields, self._watched
-        mixing = np.random.default_rng(0).uniform(
-            0.5, 1.5, (self.noises + 1, _SIGNALS, states.size)
-        )
-
-        @lru_cache(1 << 14)
-        def signals(t: float) -> Array:
-            with np.errstate(all="ignore"):
-                values = np.array(fields.all(t, states)) / fields.units
-            for name, value in zip(fields.equation._names, values, strict=True):
-                if not np.isfinite(value).all(axis=0).any():
-                    raise ValueError(f"{name} at t = {fields.direction * t:.6g} must be finite.")
-            values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(values), -1, 1)
-            return (mixing @ values)[..., 0] / states.size
-
-        noise = [lambda t: signals(t)[1:].sum(axis=0)] if self.noises else None
-        outline = LinearSDE(None, drift_offset=lambda t: signals(t)[0], diffusion_offsets=noise)
-        return as_problem(outline, np.ones(_SIGNALS), self.span, RunOptions(seed=0))
 
 
 def as_field_problem(

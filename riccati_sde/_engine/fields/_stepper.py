@@ -1,8 +1,10 @@
 """Steps of a scheme for fields, with a look now and then at whether they can be trusted."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..._base import Array, Remark
+from ..._base import Array, Remark, Span
 from ...equations import ITO, Survey, fastest_rates, noise_structure
 from ...noise import NoiseGrid, Request, area
 from ...schemes import METHODS, NOISE_TYPES, Analysis, FieldStep, ito_integrals, near_boundary
@@ -29,12 +31,20 @@ class FieldStepper(PythonStepper):
 
     def take(self, node: int, t: float, h: float, y: Array, integrals: Array) -> Array:
         states = np.ascontiguousarray(y.reshape(len(y), -1).T)
-        step = FieldStep(self._survey, self._scheme.order, t, h, self.request, integrals)
+        survey = self._survey
+        if survey.uses_time:
+            window = self._window(node)
+            survey = replace(survey, fields=replace(survey.fields, window=window))
+        step = FieldStep(survey, self._scheme.order, t, h, self.request, integrals)
         if node in self._looks and self.doubt is None:
             self.doubt = self._look(step, states[:, :_WATCHED_PATHS])
         if self._survey.fields.domain:
             return near_boundary(self._take, step, states).T.reshape(y.shape)
         return self._take(step, states, None).T.reshape(y.shape)
+
+    def _window(self, node: int) -> Span:
+        first = self.grid.inner_times(np.array(node), 1)
+        return float(first), float(self.grid.inner_times(np.array(node + 1), -1))
 
     def read(self, snapshots: Array) -> Array:
         states = snapshots.reshape(-1, len(self._survey.states)).T

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base import Array, Remark, Starts
+from ..._numerics import FIRST_CELLS, CubicTable, bins_of, first_edges, tabulate
 from ...equations import Pair, non_commuting_pairs
 from ...kernels import LANES, empty_blocks, modulated
 from ...noise import NoiseGrid, Request, area
 from ...schemes import Analysis
 from .._observer import triangular
 from ..steppers import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, segment_length
-from ._model import Modulated, ModulatedModel, ModulatedStepper, Outline, with_outputs
-from ._tables import FIRST_CELLS, Table, bins_of, first_edges, tabulate
+from ._model import MeanLifts, Modulated, ModulatedModel, ModulatedStepper, with_outputs
 
 _BISECTIONS = 30  # to find where the coefficients stop being defined
 _STALE_CELLS = 512  # A feature that moves with time leaves cells behind; so many are forgotten.
@@ -64,7 +64,7 @@ def factor_model(
         Analysis("general" if motion.noises > 1 else "commuting", "ito-taylor", 1.0, reason),
         source,
         starts.shape[0],
-        Outline(source, starts),
+        MeanLifts(source, starts),
         motion,
         (low, high),
         owns_noise,
@@ -166,7 +166,7 @@ def _packed(forms: Array) -> Array:
     return triangular(forms)[:, np.flatnonzero(np.tri(forms.shape[-1]).T)]
 
 
-def _guarded(table: Table, seen: tuple[float, float]) -> Table:
+def _guarded(table: CubicTable, seen: tuple[float, float]) -> CubicTable:
     """Add cells of NaN where the range that is seen goes beyond the table."""
     before, after = int(seen[0] < table.edges[0]), int(table.edges[-1] < seen[1])
     if not before + after:
@@ -176,7 +176,7 @@ def _guarded(table: Table, seen: tuple[float, float]) -> Table:
     return table._replace(edges=edges, bins=bins_of(edges), cubics=cubics)
 
 
-def _pairs(tables: list[Table], n: int, d: int, count: int) -> list[Pair]:
+def _pairs(tables: list[CubicTable], n: int, d: int, count: int) -> list[Pair]:
     """Return the pairs of noises whose fields, on x and y together, may fail to commute."""
     constants = np.array([table.constants for table in tables])
     follows = np.zeros(constants.shape[1], bool)

@@ -2,21 +2,21 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array, Attributes, Span, Starts
-from ...equations import LinearSDE, System, Variation
+from ..._base import Array, Attributes, Matrix, Span, Starts
+from ..._numerics import Signals, probe_times
+from ...equations import feeding_terms, mean_couplings, natural_units, rates
 from ...noise import NoiseGrid
+from .._distances import entry_sizes
 from .._model import Model
 from .._observer import Observer, Tally
-from .._options import RunOptions
-from .._problem import Problem, as_problem
 from ..steppers import Stepper, columns_in_blocks, matrices_by_path
 
-_CACHED_TIMES = 4096  # A scan asks for one coefficient after another, at the same times.
+_PROBES = 32  # times at which the sizes of the coefficients are taken
 
 
 class Frozen(NamedTuple):
@@ -46,47 +46,30 @@ class Modulated(ABC):
     def terminal(self, y: Array) -> Array:
         """Return the weight on z at the end."""
 
-    def outline(self, starts: Starts) -> Problem:
-        """Return an ordinary equation that changes with time, and as fast, where this one does."""
-        shares = np.sqrt(2.0 + np.arange(len(self.likely)))  # Unequal, so that nothing cancels.
-
-        @lru_cache(_CACHED_TIMES)
-        def mixed(t: float) -> Array:
-            return np.tensordot(shares / shares.sum(), self.at(t, self.likely).matrices, 1)
-
-        def part(k: int, columns: slice | int, t: float) -> Array:
-            return mixed(t)[k, :-1, columns]
-
-        count = len(mixed(self.span[0]))
-        linear, offsets = (
-            [
-                partial(part, k, columns) if self.varies else part(k, columns, self.span[0])
-                for k in range(count)
-            ]
-            for columns in (slice(-1), -1)
-        )
-        equation = LinearSDE(
-            linear[0],
-            linear[1:],
-            calculus="ito",
-            drift_offset=offsets[0],
-            diffusion_offsets=offsets[1:],
-        )
-        return as_problem(equation, starts, self.span, RunOptions(seed=0, method="magnus-sharp"))
+    @abstractmethod
+    def signals(self) -> Signals | None:
+        """Return numbers that change with time where the coefficients or the weights do."""
 
 
-class Outline:
-    """Makes the outline when it is first needed. It stays behind when a run is sent away."""
+class MeanLifts:
+    """A mean of the matrices over the likely factors, which shows how fast x changes."""
+
+    is_sparse = is_riccati = is_quadratic = False
+    rounding: Array | None = None
 
     def __init__(self, source: Modulated, starts: Starts) -> None:
-        self._source, self._starts = source, starts
+        self._source, self.span, self.varies = source, source.span, source.varies
+        self.shape, self.size = starts.shape, starts.shape[0] + 1
+        samples = self.as_written(probe_times(self.span, _PROBES))
+        start = abs(starts.values).max(axis=0)
+        self.units = natural_units(mean_couplings([samples], self.span), start)
 
-    @cached_property
-    def problem(self) -> Problem:
-        return self._source.outline(self._starts)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {"_source": self._source, "_starts": self._starts}
+    def as_written(self, times: Array) -> list[Matrix]:
+        source, times = self._source, times if self.varies else np.array(self.span[:1])
+        # Unequal shares keep the factors from cancelling.
+        shares = np.sqrt(2.0 + np.arange(len(source.likely)))
+        matrices = np.array([source.at(t, source.likely).matrices for t in times.tolist()])
+        return list(np.einsum("y,tykab->ktab", shares / shares.sum(), matrices))
 
 
 @dataclass(frozen=True)
@@ -95,25 +78,22 @@ class ModulatedModel(Model):
 
     source: Modulated
     states: int
-    outline: Outline
+    lifts: MeanLifts
 
     @property
     def varies(self) -> bool:
         return self.source.varies
 
-    @property
-    def system(self) -> System:
-        return self.outline.problem.system
-
-    def variation(self, tol: float) -> Variation:
-        return self.outline.problem.variation(tol)
+    def signals(self) -> Signals | None:
+        return self.source.signals()
 
     def rates(self, times: Array) -> Array:
-        return self.outline.problem.rates(times)
+        return rates(self.lifts, times)
 
     def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
         sizes, x = np.full_like(magnitude, np.inf), np.s_[:, : self.states]
-        sizes[x] = self.outline.problem.sizes(times, magnitude[x], peak[x], tol)
+        terms = feeding_terms(self.lifts, times, magnitude[x])
+        sizes[x] = entry_sizes(magnitude[x], peak[x], terms, tol)
         return sizes
 
     def attributes(self) -> Attributes:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ..._base import Array, Matrix, Remark, Starts
+from ..._base import Array, Matrix, Starts
 from ...equations import non_commuting_pairs
 from ...kernels import LANES, Chain, draw_switches, empty_blocks, modulated
 from ...noise import LENGTH, OFFSET, NoiseGrid, W
@@ -23,7 +23,7 @@ from ..steppers import (
     segment_length,
     tabulate_polynomials,
 )
-from ._model import Modulated, ModulatedModel, ModulatedStepper, Outline, with_outputs
+from ._model import MeanLifts, Modulated, ModulatedModel, ModulatedStepper, with_outputs
 
 _METHOD = METHODS["magnus-sharp"]
 _PROBES = np.sqrt([2, 3, 5, 6, 7, 8, 10, 15]) % 1  # of the span: where the noises must commute
@@ -37,9 +37,6 @@ class RegimeModel(ModulatedModel):
 
     def stepper(self, grid: NoiseGrid) -> "_RegimeStepper":
         return _RegimeStepper(self, grid)
-
-    def doubt(self, grid: NoiseGrid) -> Remark | None:
-        return self.outline.problem.doubt(grid)
 
 
 def regime_model(source: Modulated, starts: Starts, generator: Array, start: int) -> RegimeModel:
@@ -58,7 +55,7 @@ def regime_model(source: Modulated, starts: Starts, generator: Array, start: int
         Analysis(noise, "magnus-sharp", order, reason),
         source,
         starts.shape[0],
-        Outline(source, starts),
+        MeanLifts(source, starts),
         generator,
     )
 
@@ -101,7 +98,7 @@ class _RegimePlan(Plan):
         polynomials, self.request = tabulate_polynomials(
             [element.weight for element in elements] or [[]], model.noises, 1.5, (LENGTH, OFFSET)
         )
-        units = np.append(model.system.units[: model.states], 1)[:size]
+        units = np.append(model.lifts.units[: model.states], 1)[:size]
         basis, _, norm = lay_out(
             elements, size, np.max(step.h), None, 2.0 ** np.log2(units).round()
         )

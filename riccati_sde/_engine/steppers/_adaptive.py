@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ..._base import Array
-from ...equations import Variation, zero_level
+from ..._numerics import Variation
+from ...equations import zero_level
 from ._chart import Chart
 from ._collocation import STAGES, Step, radau_rule
 from ._poles import ON_BOUNDARY, REAL_ROOT, pencil_roots
@@ -121,7 +122,7 @@ def _reach(variation: Variation, t: float, h: float) -> tuple[float, bool]:
     stop = jumps[jumps > t].min(initial=edges[-1])
     end = max(t + h, np.nextafter(t, np.inf))
     end = stop if end + h / 20 >= stop else end  # A sliver would cost a whole step.
-    if variation.rough[first]:
+    if variation.is_singular[first]:
         return min(end, edges[first + 1]), end >= edges[first + 1] or h < (edges[first + 1] - t) / 2
     if end <= edges[first + 1]:
         return end, False
@@ -129,7 +130,7 @@ def _reach(variation: Variation, t: float, h: float) -> tuple[float, bool]:
         return edges[first + 1], False
     covered = slice(first, np.searchsorted(edges, end))
     left, widths = edges[covered], edges[1:][covered] - edges[covered]
-    allowed = np.where(variation.rough[covered], t, t + _PANELS_IN_STEP * widths)
+    allowed = np.where(variation.is_singular[covered], t, t + _PANELS_IN_STEP * widths)
     return min(end, np.maximum(left, allowed).min()), False
 
 

@@ -81,10 +81,12 @@ class _DirectPlan(Plan):
         system, grid, order, noises = stepper.system, stepper.grid, stepper.order, stepper.noises
         rows, cols = (n * (2 if stepper.is_complex else 1) for n in system.shape)
         self.first, h = first, grid.lengths(first, last)
-        times = grid.times(np.arange(first, last if system.varies else first + 1))
+        nodes = np.arange(first, last if system.varies else first + 1)
+        times = grid.inner_times(nodes, 1)
         now = later = stepper.fields_at(times)
         if system.varies and order > 0.5 and not stepper.differentiates:
-            later = stepper.fields_at(times + (h / max(len(noises), 1) if order > 1 else h))
+            ahead = h / max(len(noises), 1) if order > 1 else h
+            later = stepper.fields_at(np.minimum(times + ahead, grid.inner_times(nodes + 1, -1)))
         if noises:
             now, later = (fields[[0, *(i + 1 for i in noises)]] for fields in (now, later))
         else:  # The second-order terms of the drift come with the stages of a noise.

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._base import Array, Matrix, Remark
-from ...equations import System, Variation, bracket, scan
+from ..._numerics import SCANNED_TIMES, Signals, Variation, scan
+from ...equations import bracket
 from ...noise import NoiseGrid
 from ...schemes import Step
 
@@ -12,8 +13,11 @@ _EXPLICIT_LIMIT = 2.0  # Euler's step is stable up to this rate times h.
 # For dy = -k y dt + dW, the stationary variance is 2% too large at k h = 2, and 12% at 4.
 _NOISE_LIMIT = 2.0
 _FORCING_LIMIT = 4.0  # A forced response, or noise that multiplies, is then off by about as much.
-_EXAMINED_STEPS = 16, 256  # whose eigenvalues are computed, and whose means are
-_SCANNED_TIMES = 32, 1024, 1 << 14  # The scan should cost no more than the run.
+_STEPS_WITH_EIGENVALUES = 16  # Of more steps, a sample has its eigenvalues computed,
+_STEPS_WITH_MEANS = 256  # and its means.
+# The scan of a large problem should cost no more than its run, so it goes by the steps.
+_LEAST_TIMES, _MOST_TIMES = 32, 1 << 14
+_CHEAP_ENTRIES = 1 << 22  # So many take a few milliseconds to scan.
 _EXAMINED_PAIRS = 1000  # of more, a sample is taken
 _STEPS_IN_PANEL = 8  # So many follow whatever one polynomial of the scan does.
 _MISSED_SHARE = 0.005  # of a coefficient's spread; an oscillation of 2 radians a step misses this
@@ -56,12 +60,16 @@ def magnus_doubt(
     return _advice("the Magnus series may not converge on them", excess) if excess > 1 else None
 
 
-def variation_doubt(system: System, grid: NoiseGrid) -> Remark | None:
+def variation_doubt(signals: Signals | None, grid: NoiseGrid) -> Remark | None:
     """Check that the steps follow the coefficients' changes in time."""
-    points = max(min(4 * grid.steps, _SCANNED_TIMES[1]), min(2 * grid.steps, _SCANNED_TIMES[2]))
-    points = max(points, _SCANNED_TIMES[0])
-    variation = scan(system, points, _MISSED_SHARE, max(points // 16, _SCANNED_TIMES[0]))
-    if variation.bends.any() and (excess := _missed(variation, grid)) > 1:
+    if signals is None:
+        return None
+    affordable = max(_LEAST_TIMES, 4 * grid.steps, _CHEAP_ENTRIES // signals.entries)
+    points = max(min(affordable, SCANNED_TIMES), min(2 * grid.steps, _MOST_TIMES))
+    most_panels = max(points // 16, _LEAST_TIMES)
+    variation = scan(signals, grid.span, _MISSED_SHARE, points=points, most_panels=most_panels)
+    is_curved = variation.curvature.any() or len(variation.kinks)
+    if is_curved and (excess := _missed(variation, grid)) > 1:
         return _advice("a coefficient changes too fast for them", excess)
     return grid.jump_doubt(variation.jumps)
 
@@ -70,13 +78,13 @@ def _missed(variation: Variation, grid: NoiseGrid) -> float:
     """Return by what factor the steps are too few for their two points to give the means."""
     edges, signals = variation.edges, variation.signals
     ends = grid.nearest_nodes(edges).clip(0, grid.steps)
-    narrow = variation.open | (np.diff(ends) < _STEPS_IN_PANEL)
+    narrow = variation.is_unfinished | (np.diff(ends) < _STEPS_IN_PANEL)
     if not narrow.any():
         return 0.0
     first, last = np.maximum(ends[:-1] - 1, 0)[narrow], np.minimum(ends[1:] + 1, grid.steps)[narrow]
     first[1:] = np.maximum(first[1:], last[:-1])
     counts = np.cumsum(last - first)
-    ranks = np.unique(np.linspace(0, counts[-1] - 1, _EXAMINED_STEPS[1]).astype(np.int64))
+    ranks = np.unique(np.linspace(0, counts[-1] - 1, _STEPS_WITH_MEANS).astype(np.int64))
     panel = np.searchsorted(counts, ranks, "right")
     steps = last[panel] - (counts[panel] - ranks)
     left, right = grid.times(steps), grid.times(steps + 1)
@@ -107,7 +115,9 @@ def _missed(variation: Variation, grid: NoiseGrid) -> float:
     turns = (
         abs(signals(middles + nudge) - signals(middles)).mean(axis=0) * _NUDGES / variation.spread
     )
-    return float(max(excess ** (1 / 4), min(turns.max() / 2, _NUDGES) * variation.open.any()))
+    return float(
+        max(excess ** (1 / 4), min(turns.max() / 2, _NUDGES) * variation.is_unfinished.any())
+    )
 
 
 def _advice(fault: str, excess: float) -> Remark:
@@ -125,5 +135,5 @@ def _row_sum_norm(a: Matrix) -> float:
 def _spectral_radius(a: Matrix) -> float:
     if sparse.issparse(a):
         return _row_sum_norm(a)
-    some = a if a.ndim == 2 else a[:: -(-len(a) // _EXAMINED_STEPS[0])]
+    some = a if a.ndim == 2 else a[:: -(-len(a) // _STEPS_WITH_EIGENVALUES)]
     return float(abs(np.linalg.eigvals(some)).max())

@@ -2,4 +2,5 @@
 
 from ._fields import Fields
 from ._sde import SDE
+from ._signals import field_signals
 from ._survey import Survey, fastest_rates, noise_structure, survey

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base import Array, as_array
+from ..._base import Array, Span, as_array
 from ._domain import Domain
 from ._sde import SDE
 
@@ -21,7 +21,8 @@ class Fields:
 
     States and values are over (entry, path), so that NumPy's inner loops run along the paths.
     `anchor` is a state at which the fields can be called, and `units` are the entries' sizes; both
-    are over (entry, 1). `nudge` is the share of a step's move that gives a derivative.
+    are over (entry, 1). `nudge` is the share of a step's move that gives a derivative. Times are
+    clipped to the `window`, so that a step reads a jump at either of its ends on its own side.
     """
 
     equation: SDE
@@ -32,6 +33,7 @@ class Fields:
     direction: int
     nudge: float
     is_complex: bool = False
+    window: Span = (-np.inf, np.inf)
 
     @property
     def noises(self) -> int:
@@ -79,6 +81,7 @@ class Fields:
 
     def as_returned(self, k: int, t: float, y: Array) -> Array:
         """Call field k with a copy of the states, and check the shape of its value."""
+        t = min(max(t, self.window[0]), self.window[1])
         # A product of matrices wants each of them in one piece, and y[:, 0] each entry.
         tile = y.T.copy() if len(self.shape) > 1 else y.copy().T
         field, states = self.equation._fields[k], tile.reshape(-1, *self.shape)
@@ -93,12 +96,11 @@ class Fields:
         if found.shape not in allowed:
             self._refuse_single_path(k, t, y, None)
         if found.shape not in allowed or found.dtype.kind not in "biufc":
-            advice = " Pass a list with one function for each noise." * (k > 0 < found.ndim)
+            is_all_noises = k > 0 and found.ndim > states.ndim
+            advice = " Pass a list with one function for each noise." if is_all_noises else ""
             raise ValueError(
                 f"{self._place(k, t)} must return numbers of shape {states.shape}, as y has with "
-                f"its paths first; got {found.dtype} of shape {found.shape}."
-                + advice
-                * (found.ndim > states.ndim)
+                f"its paths first; got {found.dtype} of shape {found.shape}.{advice}"
             )
         return found
 

@@ -2,12 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, as_array, as_word
+from ..._numerics import Coefficient, Curve, is_over_time
 from .._calculus import as_calculus
 from .._coefficients import one_per_noise
 
@@ -21,8 +24,8 @@ class SDE:
 
     The state is a number, a vector or a matrix. Each field is a function ``f(t, y)``, where y has
     many paths on its first axis and then the shape of `initial`. It returns that same shape, or
-    one value for all paths. No derivatives are needed. A constant may stand for a function, and
-    None for zero. The Lie series, ``method="lie"``, is that of the closing section of
+    one value for all paths. No derivatives are needed. A constant or a `Curve` may stand for a
+    function, and None for zero. The Lie series, ``method="lie"``, is that of the closing section of
     :cite:t:`lord_malham_wiese`.
 
     Parameters
@@ -68,12 +71,12 @@ class SDE:
     @property
     def drift(self) -> Field:
         """The field a."""
-        return self._fields[0]
+        return _as_given(self._fields[0])
 
     @property
     def diffusions(self) -> tuple[Field, ...]:
         """The fields b_i."""
-        return self._fields[1:]
+        return tuple(map(_as_given, self._fields[1:]))
 
     @property
     def calculus(self) -> str | None:
@@ -92,7 +95,23 @@ class SDE:
         )
 
 
+@dataclass(frozen=True)
+class CurveField:
+    """A table over time, as the field that has its value at every state."""
+
+    coefficient: Coefficient
+
+    def __call__(self, t: float, y: Array) -> Array:
+        return self.coefficient.at(t)
+
+
+def _as_given(field: Field) -> Field:
+    return field.coefficient.given if isinstance(field, CurveField) else field
+
+
 def _as_field(value: Field, name: str) -> Field:
+    if isinstance(value, Curve) or is_over_time(value):
+        return CurveField(Coefficient(value, name, partial(as_array, allow_complex=True)))
     if not callable(value):
         return as_array(0.0 if value is None else value, name, allow_complex=True)
     if isinstance(value, np.ufunc) and value.nin != 2:  # It would take y for its output.

@@ -6,9 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._base import Array, Span, Starts, require_memory, uses_time
+from ..._base import Array, Span, Starts, require_memory
+from ..._numerics import GOLDEN_RATIO, uses_time
 from .._calculus import calculus_needed
-from .._system import GOLDEN_RATIO, MOST_PAIRS, Pair
+from .._system import MOST_PAIRS, Pair
 from ._domain import positive_cone
 from ._fields import Fields
 from ._sde import SDE

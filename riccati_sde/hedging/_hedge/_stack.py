@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from ..._base import Array, find_breaks
+from ..._base import Array
+from ..._numerics import shared_breaks
 from ...kernels.hedging import OVERHANG, STENCIL, add_piece
 from .._claims import Claim
 
@@ -37,7 +38,7 @@ class Stack:
             outcomes = np.array([prices.repeat(len(a)), np.tile(a, len(prices))])
             return claim.pay(outcomes.T).reshape(len(prices), len(a))
 
-        self._breaks = find_breaks(payments, a, _MOST_BREAKS)
+        self._breaks = shared_breaks(payments, a, _MOST_BREAKS)
         self._ends = np.concatenate([a[:1], self._breaks, a[-1:]])
         # Where the payoff ignores an extreme, as on either side of a barrier, so does the value.
         self._is_flat = [

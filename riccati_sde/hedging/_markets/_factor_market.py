@@ -7,16 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import (
-    Array,
-    Coefficient,
-    CoefficientLike,
-    Shaped,
-    as_array,
-    as_number,
-    takes_factor,
-)
-from ...lq import Factor, Motion, Regimes
+from ..._base import Array, CoefficientLike, Shaped, as_array, as_number
+from ..._factors import Factor, Motion, Regimes
+from ..._numerics import Coefficient, takes_factor
 from ._factor_transition import FactorTransition
 from ._opportunity import check_interest
 from ._protocol import Market, as_correlation, freeze
@@ -133,7 +126,7 @@ class FactorMarket(Market):
         factor = coefficients.nodes(_TABLE_LEVEL, _TABLE_NODES)
         cells = np.linspace(0, maturity, _TABLE_TIMES + 1 if coefficients.varies else 2)
         cells, points = np.union1d(cells, coefficients.breaks), factor.nodes.copy()
-        for end in factor.walls:  # The volatility may have a pole there.
+        for end in factor.boundaries:  # The volatility may have a pole there.
             points[end] += _INSIDE * (points[3 * end + 1] - points[end])
         middles = (cells[1:] + cells[:-1]) / 2
         mu, sigma, b, c = np.stack([coefficients.at(t, points) for t in middles], axis=1)
@@ -148,7 +141,7 @@ class FactorMarket(Market):
             factor.nodes.astype(float),
             np.stack(rows, axis=1),
             np.zeros((1, 1)) if factor.first.any() else generator,
-            np.isin([0, -1], factor.walls).astype(float),
+            np.isin([0, -1], factor.boundaries).astype(float),
         )
 
     def _coefficients(self, maturity: float) -> UserCoefficients:

@@ -17,9 +17,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from ..._base import Array
+from ..._factors import FactorNodes, projection
 from ...kernels.hedging import exponential_steps
 from ...lq import IllPosedError
-from ._factor_nodes import FactorNodes, projection
 from ._transition import Leg, Policy
 
 _RICCATI_TOL = 1e-8  # of log L; far below what the nodes resolve
@@ -137,7 +137,7 @@ class FactorTransition:
         return self._cached(time if self._coefficients.varies else 0.0)
 
     def _evaluate(self, time: float) -> _Local:
-        walls, inner = self._factor.walls, self.nodes.copy()
+        walls, inner = self._factor.boundaries, self.nodes.copy()
         neighbours = [(end, end + step, end + 2 * step) for end in walls for step in [2 * end + 1]]
         for end, near, _ in neighbours:
             inner[end] = inner[near]
@@ -176,7 +176,7 @@ class FactorTransition:
         """Return the derivative of log L. A rise towards a far edge would feed on itself there."""
         slope = self._factor.first @ logs
         for end, clip in [(0, max), (-1, min)]:
-            slope[end] = slope[end] if end in self._factor.walls else clip(slope[end], 0.0)
+            slope[end] = slope[end] if end in self._factor.boundaries else clip(slope[end], 0.0)
         return slope
 
     def _moving(self, drift: Array, spread: Array, logs: Array) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, as_array, as_number
-from ...lq import Factor, IllPosedError, Plant
+from ..._factors import Factor, FactorRange, Motion, diffusion_nodes
+from ...lq import IllPosedError, Plant
 from ._affine import escape_time, flow
-from ._factor_nodes import diffusion_nodes
 from ._factor_transition import FactorTransition
 from ._opportunity import Opportunity, check_interest, check_premium, least_wealth, times_left
 from ._protocol import Dynamics, Market, Traded, as_correlation, freeze
@@ -142,9 +142,9 @@ class Heston(Market, Traded):
     def transitions(self, maturity: float, used: list[int]) -> Callable[[int], FactorTransition]:
         check_interest(self, maturity)
         check_premium(self.risk_premium**2 * self.total_variance(maturity), "risk_premium")
-        factor = self._factor(np.ones(1), None)
+        extent = FactorRange(Motion(self._factor(np.ones(1), None), 0.0, 1), (0.0, maturity))
         return lambda level: FactorTransition(
-            _Coefficients(self), diffusion_nodes(factor, maturity, level), maturity
+            _Coefficients(self), diffusion_nodes(extent, level), maturity
         )
 
     def investment(self, times: Array) -> Investment:

@@ -9,7 +9,8 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from ..._base import Array, withheld
-from ...lq import Factor, Plant, finite_horizon
+from ..._factors import Factor
+from ...lq import Plant, finite_horizon
 from ._protocol import Market
 from ._transition import Investment
 

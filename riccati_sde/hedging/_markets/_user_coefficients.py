@@ -2,9 +2,17 @@
 
 import numpy as np
 
-from ..._base import EPSILON, Array, Coefficient, find_breaks
-from ...lq import Factor, Motion, Regimes
-from ._factor_nodes import FactorNodes, diffusion_nodes, regime_nodes
+from ..._base import EPSILON, Array
+from ..._factors import (
+    Factor,
+    FactorNodes,
+    FactorRange,
+    Motion,
+    Regimes,
+    diffusion_nodes,
+    regime_nodes,
+)
+from ..._numerics import Coefficient, shared_breaks
 from ._factor_transition import FactorTransition
 
 _SCANNED_TIMES, _MOST_BREAKS = 2048, 128  # A term structure seldom has more pillars.
@@ -30,7 +38,8 @@ class UserCoefficients:
         self._is_singular = self.is_rough = False
         if isinstance(factor, Factor):
             motion = Motion(factor, 0.0, 1)
-            self._functions = [*functions, motion.drift, motion.diffusion]
+            self._functions = [*functions, *motion.coefficients]
+            self._extent = FactorRange(motion, (0.0, maturity))
         first = self.nodes(0)
         probes = first.nodes[1:-1:4] if len(first.within) else first.nodes
         moving = [c.function for c in self._functions if c.function and c.uses_time(probes)]
@@ -45,20 +54,18 @@ class UserCoefficients:
                 self.at(time, probes)  # A function that fails is named here.
             with np.errstate(all="ignore"):
                 times = np.linspace(0, maturity, _SCANNED_TIMES)
-                self.breaks = find_breaks(over_time, times, _MOST_BREAKS)
+                self.breaks = shared_breaks(over_time, times, _MOST_BREAKS)
         if len(first.within):
             points = first.within[1:-1]
             self.is_rough, sharpe = self._has_breaks(points), self._sharpe_and_volatility(points)[0]
             self._is_singular = any(
-                sharpe[e] > 2 * sharpe[_APART * (2 * e + 1)] for e in first.walls
+                sharpe[e] > 2 * sharpe[_APART * (2 * e + 1)] for e in first.boundaries
             )
 
     def nodes(self, level: int, count: int = 0) -> FactorNodes:
         if isinstance(self._factor, Regimes):
             return regime_nodes(self._factor.generator, self._factor.start)
-        return diffusion_nodes(
-            self._factor, self._maturity, level, count, is_singular=self._is_singular
-        )
+        return diffusion_nodes(self._extent, level, count, is_singular=self._is_singular)
 
     def at(self, time: float, nodes: Array) -> Array:
         table = np.zeros((4, len(nodes)))
@@ -91,6 +98,6 @@ class UserCoefficients:
             return np.vstack([self.at(time, y) for time in times]).repeat(2, axis=0)
 
         even = np.linspace(points[0], points[-1], len(points))
-        breaks = find_breaks(across, even, _MOST_BREAKS)
+        breaks = shared_breaks(across, even, _MOST_BREAKS)
         # A root at a wall, or a power near its pole, looks like a break at an end of the range.
         return bool(((breaks > even[_APART // 4]) & (breaks < even[-_APART // 4])).any())

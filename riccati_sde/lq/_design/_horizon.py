@@ -4,7 +4,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._base import CoefficientLike, as_number, as_span, as_times
-from .._model import Dynamics, Factor, Motion, Plant, Problem, Regimes, as_plant
+from ..._factors import Factor, Motion, Regimes
+from .._model import Dynamics, Plant, Problem, as_plant
 from .._riccati import (
     Solution,
     System,

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, as_number
-from .._model import Dynamics, Plant, Problem, Regimes, as_plant, as_time_base, held, only_regimes
+from ..._factors import Regimes
+from .._model import Dynamics, Plant, Problem, as_plant, as_time_base, held, only_regimes
 from .._riccati import solve_algebraic
 
 

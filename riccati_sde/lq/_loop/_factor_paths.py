@@ -15,8 +15,9 @@ from ..._engine.modulated import (
     factor_model,
     regime_model,
 )
+from ..._factors import Factor, FactorRange, Motion, Regimes, inside
+from ..._numerics import Signals
 from ..._report import Variables, path_variables
-from .._model import Factor, FactorRange, Motion, Regimes, inside
 from ._feedback import Gain, Policy
 from ._loop import Loop
 
@@ -69,6 +70,9 @@ class FactorLoop(Modulated):
         terms = self._open_loop(t, y).closed(gain)
         matrices = np.concatenate([terms.drift[..., None, :, :], terms.noise], axis=-3)
         return Frozen(matrices, terms.weight, np.broadcast_to(-gain, (len(y), *gain.shape[-2:])))
+
+    def signals(self) -> Signals | None:
+        return None
 
     def terminal(self, y: Array) -> Array:
         return self.loop.problem.terminal(self.span[1], y)

@@ -15,10 +15,11 @@ from ..._base import (
     sample_count,
     sample_numbers,
     stored_format,
-    takes_factor,
     time_slack,
 )
-from .._model import Dynamics, Factor, Regimes, default_labels, is_system
+from ..._factors import Factor, Regimes
+from ..._numerics import takes_factor
+from .._model import Dynamics, default_labels, is_system
 
 if TYPE_CHECKING:
     import control

@@ -5,20 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._base import Array, CoefficientLike, Span, call
+from ..._base import Array, CoefficientLike, Span
+from ..._factors import Factor, Regimes, starting_value
+from ..._numerics import call
 from .._model import (
     Dynamics,
-    Factor,
     Measurement,
     Plant,
     Problem,
-    Regimes,
     Sensor,
     Terms,
     as_plant,
     only_regimes,
     stacked,
-    starting_value,
 )
 from ._feedback import Gain, Law, Policy, as_feedback
 from ._sensed import Controller, SensedGain, SensedProblem, closed_with_jitter

@@ -16,7 +16,8 @@ from ..._base import (
     sample_numbers,
     sample_times,
 )
-from .._model import EVEN_TIMES, Plant, Regimes, Sensor, only_regimes, symmetric
+from ..._factors import Regimes
+from .._model import EVEN_TIMES, Plant, Sensor, only_regimes, symmetric
 from ._evolution import Moments, evolve, expected
 from ._feedback import Law
 from ._loop import Loop

@@ -20,11 +20,12 @@ from ..._engine import (
     run,
     segment_length,
 )
+from ..._factors import Regimes
 from ..._report import Variables, path_variables
 from ...kernels import empty_blocks, take_samples
 from ...noise import NoiseGrid, Request, as_save_times
 from ...schemes import Analysis
-from .._model import Regimes, quadratic
+from .._model import quadratic
 from ._loop import Loop
 
 _SCHEME = Analysis("additive", "recursion", 0.5, "The plant is discrete, so its steps are exact.")

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from ..._base import Array, Coefficient, CoefficientLike, Shaped, Span, as_matrix, stored_format
+from ..._base import Array, CoefficientLike, Shaped, Span, as_matrix, stored_format
+from ..._numerics import Coefficient
 from .._model import (
     Dynamics,
     Measurement,

@@ -8,21 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import (
-    Array,
-    Coefficient,
-    CoefficientLike,
-    Save,
-    Seed,
-    as_array,
-    as_span,
-    result,
-)
+from ..._base import Array, CoefficientLike, Save, Seed, as_array, as_span, result
 from ..._engine import QuadraticCost, RunOptions, as_problem, run
+from ..._factors import Factor, Regimes
+from ..._numerics import Coefficient
 from ..._report import describe, path_coords, path_variables
 from ...equations import LinearSDE
 from ...noise import Brownian, ObservedPath
-from .._model import Factor, Plant, Regimes, Sensor
+from .._model import Plant, Sensor
 from ._factor_paths import FactorLoop
 from ._feedback import Law
 from ._loop import Loop

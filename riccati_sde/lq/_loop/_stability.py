@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..._base import warn
-from .._model import Plant, Regimes, Sensor, Terms, UndecidedError, on_one_thread
+from ..._factors import Regimes
+from .._model import Plant, Sensor, Terms, UndecidedError, on_one_thread
 from .._riccati import (
     RESCALE,
     checked_growth,

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from ..._base import Array, result
+from ..._factors import Regimes
 from .._model import (
     Plant,
-    Regimes,
     Sensor,
     Terms,
     UndecidedError,

@@ -1,9 +1,8 @@
 """What a control problem is made of: the plant, the cost, and what makes them random."""
 
+from ._chain import only_regimes
 from ._dynamics import Dynamics, default_labels, signal_name
 from ._errors import IllPosedError, NotStabilizableError, UndecidedError
-from ._factor import Factor, Motion, Regimes, only_regimes, starting_value
-from ._factor_range import REST_MARGIN, Edge, FactorRange, inside
 from ._plant import Plant, as_plant, as_time_base, is_system
 from ._problem import Problem, Values
 from ._reading import covariance_root

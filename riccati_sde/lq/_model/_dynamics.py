@@ -11,7 +11,6 @@ from ..._base import (
     TABLES,
     Array,
     Attributes,
-    Coefficient,
     CoefficientLike,
     Starts,
     as_array,
@@ -19,11 +18,12 @@ from ..._base import (
     as_matrix,
     as_starts,
     by_name,
-    call,
     label_lists,
     require_one_order,
 )
-from ._factor import Factor, Regimes, chain_of, starting_value
+from ..._factors import Factor, Regimes, starting_value
+from ..._numerics import Coefficient, call
+from ._chain import chain_of
 from ._reading import Labelled, RootColumn, RootColumnByFactor, as_stack, covariance_root
 
 if TYPE_CHECKING:

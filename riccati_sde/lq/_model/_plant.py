@@ -14,7 +14,6 @@ from ..._base import (
     TABLES,
     Array,
     Axes,
-    Coefficient,
     CoefficientLike,
     as_array,
     as_matrix,
@@ -22,6 +21,7 @@ from ..._base import (
     by_name,
     label_lists,
 )
+from ..._numerics import Coefficient
 from ._dynamics import Dynamics
 from ._problem import Problem
 from ._reading import ByRegime, at_point, nearest_covariance, regime_first

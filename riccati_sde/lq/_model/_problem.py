@@ -9,7 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._base import Array, Coefficient, CoefficientLike, takes_factor
+from ..._base import Array, CoefficientLike
+from ..._numerics import Coefficient, takes_factor
 from ._dynamics import Dynamics
 from ._terms import Terms
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from ..._base import TABLES, Array, Axes, Coefficient, Shaped, as_array, by_name
+from ..._base import TABLES, Array, Axes, Shaped, as_array, by_name
+from ..._numerics import Coefficient
 from ._terms import symmetric
 from ._units import is_semidefinite, unit_diagonal
 
@@ -34,6 +35,12 @@ class Labelled(Shaped):
                 f"{np.linalg.eigvalsh(array)[0]:.3g}."
             )
         return array
+
+    def check_all(self, stack: Array) -> Array:
+        stack = super().check_all(stack)
+        if self.semidefinite and not is_semidefinite(stack):
+            raise ValueError("A matrix of the stack is not semidefinite.")
+        return stack
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base import Array, CoefficientLike, as_array, by_name, call, label_lists
+from ..._base import Array, CoefficientLike, as_array, by_name, label_lists
+from ..._numerics import call
 from ._dynamics import Dynamics, as_names, noise_entries
 from ._plant import Noises, copied, known_labels
 from ._problem import Values

@@ -8,7 +8,6 @@ Differences of fourth order in y leave a banded stiff ODE system.
 """
 
 from collections.abc import Callable
-from math import factorial
 
 import numpy as np
 from scipy import sparse
@@ -17,18 +16,8 @@ from scipy.linalg.lapack import zgbtrf, zgbtrs
 
 from ..._base import Array, Span
 from ..._engine import Resolvent, interpolate
-from .._model import (
-    REST_MARGIN,
-    TINY,
-    Edge,
-    FactorRange,
-    IllPosedError,
-    Motion,
-    Problem,
-    Terms,
-    inside,
-    is_semidefinite,
-)
+from ..._factors import REST_MARGIN, Edge, FactorRange, Motion, inside, upwind_differences
+from .._model import TINY, IllPosedError, Problem, Terms, is_semidefinite
 from ._backward import PASSING_ZERO, Solution, System, integrate, sample
 from ._map import convexity, hamiltonian, minimise, pack, unpack
 
@@ -56,7 +45,7 @@ def solve_with_factor(
     reported = extent.reach(_REPORTED_DEVIATIONS)
     if reported[0].value == reported[1].value:  # The factor never moves.
         margin = REST_MARGIN * (abs(motion.start) or 1)
-        reported = (Edge(motion.start, True), Edge(motion.start + margin))
+        reported = (Edge(motion.start, is_boundary=True), Edge(motion.start + margin))
     previous: Solution | None = None
     failure: IllPosedError | None = None
     for level, intervals in enumerate(_INTERVALS):
@@ -121,7 +110,7 @@ class _GridSystem(System):
         self._first_motion, self.varies = motion.at(span[1], nodes), self.varies or self.moves
         stencils = [(1, 2), (2, 2), (1, 1), (1, 3)]
         self.differences = sparse.vstack(
-            [_difference_matrix(self.grid, edges, *stencil) for stencil in stencils], format="csr"
+            [upwind_differences(self.grid, edges, *stencil) for stencil in stencils], format="csr"
         )
         n, size = problem.n, problem.size
         self.trace = pack(np.diag((np.arange(size) < n) * self.scale**2))
@@ -249,32 +238,3 @@ class _GridSystem(System):
             return terms
         level = table[..., -1, None, None].clip(_LEAST_LEVEL)
         return terms._replace(weight=terms.weight * np.exp(-level))
-
-
-def _difference_matrix(
-    grid: Array, edges: tuple[Edge, Edge], order: int, behind: int
-) -> sparse.csr_array:
-    """Return the derivative of this order from five nodes, of which so many lie behind.
-
-    At a wall the equation needs no boundary condition, and the stencil turns one-sided. Beyond
-    a far edge the solution is continued as a straight line.
-    """
-    count = len(grid)
-    below, above = (0 if edge.wall else 3 for edge in edges)
-    beyond = np.arange(1.0, 4.0)
-    continuation = sparse.lil_array((below + count + above, count))
-    continuation.setdiag(1.0, -below)
-    if below:
-        continuation[:below, :2] = np.column_stack([1 + beyond, -beyond])[::-1]
-    if above:
-        continuation[-above:, -2:] = np.column_stack([-beyond, 1 + beyond])
-    nodes = continuation @ grid
-    first = np.clip(np.arange(count) + below - behind, 0, len(nodes) - 5)
-    columns = first[:, None] + np.arange(5)
-    offsets = nodes[columns] - grid[:, None]
-    width = np.abs(offsets).max(axis=1, keepdims=True)
-    powers = (offsets / width)[:, None, :] ** np.arange(5)[:, None]
-    weights = np.linalg.solve(powers, np.eye(5)[order]) * factorial(order) / width**order
-    rows = np.arange(count).repeat(5)
-    matrix = sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (count, len(nodes)))
-    return matrix @ continuation.tocsr()

@@ -1,4 +1,4 @@
-"""Functions of the factor as cubics on cells, which are halved until they fit."""
+"""Functions of a factor as cubics on cells, which are halved until they fit."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +22,7 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, 4))
 _TO_CUBIC = np.linalg.pinv(np.vander(_NODES, 4, increasing=True))
 
 
-class Table(NamedTuple):
+class CubicTable(NamedTuple):
     """Entry columns[n] is cubics[cell, n] in y - edges[cell]; the others are constant."""
 
     edges: Array
@@ -37,7 +37,7 @@ def first_edges(low: float, high: float) -> Array:
     return np.linspace(low, high, FIRST_CELLS + 1)
 
 
-def tabulate(function: Callable[[Array], list[Array]], edges: Array, likely: Array) -> Table:
+def tabulate(function: Callable[[Array], list[Array]], edges: Array, likely: Array) -> CubicTable:
     """Refine the cells between `edges`. The function returns some matrices, each over y first."""
     left, right, finished, is_resolved = edges[:-1], edges[1:], [], True
     narrowest = max(_NARROWEST * (edges[-1] - edges[0]), 64 * np.spacing(abs(edges).max()))
@@ -68,7 +68,7 @@ def tabulate(function: Callable[[Array], list[Array]], edges: Array, likely: Arr
     cubics = _TO_CUBIC @ (values - values[:, :1])
     cubics[:, 0] += values[:, 0]
     cubics /= (np.diff(edges)[:, None] ** np.arange(4))[..., None]
-    return Table(edges, bins_of(edges), cubics.swapaxes(1, 2), columns, constants, is_resolved)
+    return CubicTable(edges, bins_of(edges), cubics.swapaxes(1, 2), columns, constants, is_resolved)
 
 
 def bins_of(edges: Array) -> Array:

@@ -1,26 +1,23 @@
 """One coefficient of any problem: a constant, a function of t, or a function of (t, y)."""
 
-import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
-from typing import NoReturn, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._inputs import as_array
-from ._labels import label_lists
-from ._shapes import Shaped, is_asymmetric
-from ._types import Array, CoefficientLike, Matrix
-from ._warnings import warn
+from ..._base import TABLES, Array, CoefficientLike, Matrix, Shaped, as_array, is_asymmetric, warn
+from ._arguments import Function, doubt_of_argument, require_one_argument, takes_factor, uses_time
+from ._curve import ArrayFunction, Curve, as_function, labels_of
 
 # Takes a value and its name, and returns a clean copy or raises.
 Check: TypeAlias = Callable[[object, str], Matrix]
-_Function: TypeAlias = Callable[..., ArrayLike]
 
-_STATE_NAMES = frozenset(["u", "x", "y", "U", "X", "Y", "P", "state"])
 _SAME_VALUE = 1e-12  # An array of y may take another route through a function than a number does.
+_FEW_VALUES = 16  # For up to so many values of y, a plain call for each is the quickest.
 
 
 class Coefficient:
@@ -33,17 +30,19 @@ class Coefficient:
     def __init__(self, given: CoefficientLike, name: str, check: Check) -> None:
         self.name, self._check = name, check
         self._shaped = check if isinstance(check, Shaped) else None
-        self.function = given if callable(given) else None
-        self.uses_factor = self._shaped is not None and takes_factor(given)
+        given = as_function(given, name)
+        self.function: Function | None = given if callable(given) else None
+        self.table = given if isinstance(given, ArrayFunction) else None
+        self.uses_factor = self._shaped is not None and not self.table and takes_factor(given)
         self.value: Matrix = None
         if self.function is None and (given is not None or self._shaped):
             self.value = check(0 if given is None else given, name)
             if isinstance(self.value, np.ndarray):
                 self.value.flags.writeable = False
-        elif self.function is not None and not self._shaped:
-            _require_one_argument(self.function, name)
-        self.labels = label_lists(given, name)
-        if self.function and (doubt := _doubt_of_argument(self.function, name)):
+        elif self.function is not None and not (self._shaped or self.table):
+            require_one_argument(self.function, name)
+        self.labels = labels_of(given, name)
+        if self.function and not self.table and (doubt := doubt_of_argument(self.function, name)):
             warn(doubt)
 
     @property
@@ -69,25 +68,37 @@ class Coefficient:
             self._at_point(t, y[bad.argmax()])
         return (values + values.mT) / 2 if symmetric else values
 
-    def over(self, times: Array | float) -> Matrix:
-        """Return a dense stack over the times. A constant, or the value at one time, is not."""
+    def over(self, times: Array | float, y: Array | None = None) -> Matrix:
+        """Return a dense stack over the times. A constant, or the value at one time, is not.
+
+        With `y` there is a second axis for it, of length 1 if the factor plays no part.
+        """
         if self.function is None or not isinstance(times, np.ndarray):
-            return self.at(times)  # type: ignore[arg-type]
-        values = self._raw_over(times.tolist())
-        first = _dense(self._check(values[0], self._named(times[0])))
-        try:
-            stack = as_array(values, self.name, allow_complex=not self._shaped)
-            if not (self._shaped and self._shaped.symmetric):
-                return stack.reshape(len(times), *first.shape)
-        except (TypeError, ValueError):
-            pass  # The slow way finds the time at fault.
+            return self.at(times, y)  # type: ignore[arg-type]
+        if y is None:
+            return self._stack(times)
+        if not self.uses_factor:
+            return self._stack(times)[:, None]
+        if len(y) > _FEW_VALUES:
+            return np.array([self.at(t, y) for t in times.tolist()])
+        with np.errstate(all="ignore"):
+            return np.stack([self._stack(times, point) for point in _points(y)], axis=1)
+
+    def _stack(self, times: Array, *y: float) -> Array:
+        values = self.table._over(times, self.name) if self.table else self._raw_over(times, *y)
+        first = _dense(self._check(values[0], self._named(times[0], *y)))
+        if not isinstance(values[0], TABLES):  # Labels must be read for each value.
+            with suppress(TypeError, ValueError):  # The slow way below finds the time at fault.
+                stack = as_array(values, self.name, allow_complex=not self._shaped)
+                stack = stack.reshape(len(times), *first.shape)
+                return self._shaped.check_all(stack) if self._shaped else stack
         checked = []
         for t, value in zip(times, values, strict=True):
-            checked.append(_dense(self._check(value, self._named(t))))
+            checked.append(_dense(self._check(value, self._named(t, *y))))
             if checked[-1].shape != first.shape:
                 raise ValueError(
-                    f"{self._named(t)} has shape {checked[-1].shape}, but shape {first.shape} at "
-                    f"t = {times[0]:.6g}. It must keep one shape."
+                    f"{self._named(t, *y)} has shape {checked[-1].shape}, but shape {first.shape} "
+                    f"at t = {times[0]:.6g}. It must keep one shape."
                 )
         return np.array(checked)
 
@@ -95,35 +106,37 @@ class Coefficient:
         """Tell whether a table of values over `y` has to be rebuilt at each time."""
         if self.function is None or y is None or not self.uses_factor:
             return self.function is not None
-        return any(uses_time(self.function, p) for p in (y.tolist() if y.dtype.kind == "i" else y))
+        return any(uses_time(self.function, p) for p in _points(y))
 
-    def _named(self, t: float) -> str:
-        return f"{self.name}(t={t:g})" if self._shaped else f"{self.name} at t = {t:.6g}"
+    def _named(self, t: float, *y: float) -> str:
+        return f"{self.name}({_place(t, *y)})" if self._shaped else f"{self.name} at t = {t:.6g}"
 
     def _raw(self, t: float) -> object:
         assert self.function is not None
+        if self.table:
+            return self.table._over(np.array([t]), self.name)[0]
         if self.uses_factor:
             return call(self.function, self.name, t)
         return _evaluated(self.function, self.name, t)
 
-    def _raw_over(self, times: list[float]) -> list[Matrix]:
+    def _raw_over(self, times: Array, *y: float) -> list[Matrix]:
         function, values = self.function, []
         assert function is not None
-        if self.uses_factor:
+        if self.uses_factor and not y:
             self._raw(times[0])  # It says that there is no factor.
         try:
-            for t in times:
-                value = function(t)
+            for t in times.tolist():
+                value = function(t, *y)
                 values.append(value if isinstance(value, float) else _snapshot(value))
         except Exception as error:
-            _add_place(error, self.name, t)
+            _add_place(error, self.name, t, *y)
             raise
         return values
 
     def _at_point(self, t: float, y: float) -> Array:
         assert self.function is not None
         value = _evaluated(self.function, self.name, t, y)
-        return self._check(value, f"{self.name}(t={t:g}, y={y:g})")
+        return self._check(value, self._named(t, y))
 
     def _over_factor(self, t: float, y: Array) -> Array:
         """Evaluate a function of (t, y) at every y, in one call if it can take an array."""
@@ -148,27 +161,6 @@ class Coefficient:
             return np.array([self._at_point(t, point) for point in y])
 
 
-def takes_factor(value: object) -> bool:
-    """Tell a function of (t, y) from a function of t by the arguments that it requires."""
-    if not callable(value):
-        return False
-    try:
-        parameters = inspect.signature(value).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    required = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return len(required) >= 2
-
-
-def uses_time(function: _Function, y: ArrayLike) -> bool:
-    """Tell whether function(t, y) makes any use of t."""
-    try:
-        with np.errstate(all="ignore"):
-            return np.asarray(function(_NoTime(), y)).dtype.kind not in "biufc"
-    except Exception:
-        return True
-
-
 def call(value: CoefficientLike, name: str, t: float, y: float | None = None) -> Matrix:
     """Return what an array or a function of either kind stands for at one point, unchecked."""
     if not callable(value):
@@ -183,37 +175,13 @@ def call(value: CoefficientLike, name: str, t: float, y: float | None = None) ->
     return _evaluated(value, name, t, y)
 
 
-def _require_one_argument(function: _Function, name: str) -> None:
-    try:
-        inspect.signature(function).bind(0.0)
-    except ValueError:  # Some compiled functions have no signature.
-        pass
-    except TypeError as error:
-        raise TypeError(f"{name} must be an array or a function of t alone: {error}.") from None
+def first_value(value: CoefficientLike, name: str, t: float, y: float | None = None) -> Matrix:
+    """Return a value that shows a coefficient's shape and labels: as `call`, or a table's first."""
+    value = as_function(value, name)
+    return value._first_value if isinstance(value, Curve) else call(value, name, t, y)
 
 
-def _doubt_of_argument(function: _Function, name: str) -> str | None:
-    """Say so if a function of the time alone seems to expect the state."""
-    try:
-        first, *_ = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return None
-    # A library's own function, like np.cos, calls any argument x.
-    is_own = getattr(function, "__name__", "") == "<lambda>" or first != "x"
-    if (
-        first not in _STATE_NAMES
-        or not is_own
-        or takes_factor(function)
-        or not inspect.isfunction(function)
-    ):
-        return None
-    return (
-        f"{name} is a function of {first!r}, but it is called with the time, not with the state. "
-        "If that is meant, name its argument t."
-    )
-
-
-def _evaluated(function: _Function, name: str, t: float, *y: float) -> ArrayLike:
+def _evaluated(function: Function, name: str, t: float, *y: float) -> ArrayLike:
     """Call a user's function, and let whatever it raises say which one it was, and where."""
     try:
         return function(t, *y)
@@ -223,9 +191,17 @@ def _evaluated(function: _Function, name: str, t: float, *y: float) -> ArrayLike
 
 
 def _add_place(error: Exception, name: str, t: float, *y: float) -> None:
-    where = f"t={t:g}, y={y[0]:g}" if y else f"t={t:g}"
     hint = "" if y else " It receives the time alone; a function of a factor takes (t, y)."
-    error.add_note(f"Raised by {name}({where}).{hint}")
+    error.add_note(f"Raised by {name}({_place(t, *y)}).{hint}")
+
+
+def _place(t: float, *y: float) -> str:
+    return f"t={t:g}, y={y[0]:g}" if y else f"t={t:g}"
+
+
+def _points(y: Array) -> list[float]:
+    """Return the values of a factor as a function gets them: regimes as plain integers."""
+    return y.tolist() if y.dtype.kind == "i" else list(y)
 
 
 def _snapshot(value: Matrix) -> Matrix:
@@ -241,16 +217,7 @@ def _dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-class _NoTime:
-    """Stands in for t, so that a function which makes any use of it fails."""
-
-    def _refuse(self, *_: object) -> NoReturn:
-        raise TypeError("this function depends on time")
-
-    __eq__ = __ne__ = __bool__ = __hash__ = __array__ = __repr__ = _refuse
-
-
-def _all_at_once(function: _Function, t: float, y: Array) -> Array:
+def _all_at_once(function: Function, t: float, y: Array) -> Array:
     def spread(value: object) -> Array:
         if isinstance(value, list | tuple):
             return np.concatenate([spread(entry) for entry in value], axis=1)
@@ -263,5 +230,5 @@ def _all_at_once(function: _Function, t: float, y: Array) -> Array:
     return spread(function(t, y.reshape(-1, 1, 1).copy()))
 
 
-def _one_by_one(function: _Function, t: float, y: Array) -> Array:
+def _one_by_one(function: Function, t: float, y: Array) -> Array:
     return np.array([_snapshot(function(t, point)) for point in y]).astype(float, casting="safe")
