@@ -11,23 +11,14 @@ from ._run import Outcome, run
 from .fields import FieldProblem
 from .steppers import (
     BLOCK_OPERATIONS_PER_SECOND,
-    MOST_ITERATIONS,
-    NEWTON_SHARE,
-    ODE,
-    STAGES,
     Batch,
     Integrals,
     Plan,
-    Resolvent,
     SeriesStepper,
-    Step,
     StepFunction,
     Stepper,
-    collocation_stages,
     columns_in_blocks,
     empty_snapshots,
-    interpolate,
     matrices_by_path,
-    radau_rule,
     segment_length,
 )

@@ -34,9 +34,9 @@ from ..noise import Brownian, NoiseGrid, ObservedPath
 from ..schemes import METHODS, deeper, for_no_noise, for_stiff_noise, require_affordable, select
 from ._distances import entry_sizes
 from ._model import Model, Solved, Steps
-from ._noiseless import follow, follow_all
 from ._options import RunOptions
 from ._tolerance import require_reachable, saved_times
+from .noiseless import follow, follow_all
 from .steppers import DirectStepper, ExactStepper, SeriesStepper, Stepper
 
 _PROBED_NODES = 256  # Up to so many steps, a fault at one of the nodes is worth looking for.

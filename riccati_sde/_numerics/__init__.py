@@ -30,5 +30,21 @@ from .functions import (
     takes_factor,
     uses_time,
 )
+from .ode import (
+    MOST_ITERATIONS,
+    ODE,
+    STAGE_ROUNDING,
+    STAGES,
+    Attempt,
+    CollocationStep,
+    Field,
+    NewtonODE,
+    Resolvent,
+    StepFailure,
+    integrate,
+    interpolate,
+    newton_stages,
+    radau_rule,
+)
 
 __all__ = ["Curve"]

@@ -1,23 +1,10 @@
 """What lies between a scheme and the kernels: its tables, the states of a batch, and poles."""
 
-from ._adaptive import Overflow, adaptive_steps, poles_in
 from ._basis import collect, lay_out
 from ._callback import CallbackStepper, Integrals, PythonStepper, StepFunction
-from ._chart import Chart
-from ._collocation import (
-    MOST_ITERATIONS,
-    NEWTON_SHARE,
-    ODE,
-    STAGES,
-    Resolvent,
-    Step,
-    collocation_stages,
-    interpolate,
-    radau_rule,
-)
 from ._direct import DirectStepper
 from ._exact import ExactStepper
-from ._poles import PoleLog
+from ._poles import ON_BOUNDARY, REAL_ROOT, PoleLog, pencil_roots
 from ._polynomials import tabulate_polynomials
 from ._resolution import magnus_doubt, stability_doubt, variation_doubt
 from ._series import SeriesStepper, TooStiff, linear_rule

@@ -5,10 +5,11 @@ from numpy.typing import ArrayLike
 
 from ..._base import CoefficientLike, as_number, as_span, as_times
 from ..._factors import Factor, Motion, Regimes
+from ..._numerics import scan
 from .._model import Dynamics, Plant, Problem, as_plant
 from .._riccati import (
+    RiccatiODE,
     Solution,
-    System,
     solve_backward,
     solve_by_lift,
     solve_by_recursion,
@@ -116,9 +117,9 @@ def finite_horizon(
     elif isinstance(factor, Factor):
         motion = Motion(factor, span[0], dynamics.noises)
         solution = solve_with_factor(problem, motion, span, times, tol)
-    elif isinstance(factor, Regimes):
-        solution = solve_backward(System(problem, span, dynamics.regimes), times, tol)
     else:
-        system = System(problem, span)
-        solution = solve_by_lift(system, times, tol) or solve_backward(system, times, tol)
+        variation = scan(problem.signals(span, dynamics.regimes), span, tol)
+        system = RiccatiODE(problem, variation, dynamics.regimes)
+        lifted = solve_by_lift(system, times, tol) if factor is None else None
+        solution = lifted or solve_backward(system, times, tol)
     return policy_dataset(problem, solution, tol)

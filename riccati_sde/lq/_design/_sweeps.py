@@ -6,7 +6,17 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._base import OVERFLOW, Array, Span, even_times, require_memory, sample_count
-from ..._engine import STAGES, Resolvent, Step, interpolate
+from ..._numerics import (
+    CollocationStep,
+    Field,
+    NewtonODE,
+    Resolvent,
+    StepFailure,
+    Variation,
+    integrate,
+    interpolate,
+    scan,
+)
 from .._model import (
     EVEN_TIMES,
     TINY,
@@ -19,15 +29,7 @@ from .._model import (
     riccati_scale,
     symmetric,
 )
-from .._riccati import (
-    RESOLUTION,
-    SPLINE_ACCURACY,
-    MomentResolvent,
-    Singularity,
-    collocate,
-    pack,
-    unpack,
-)
+from .._riccati import SPLINE_ACCURACY, MomentResolvent, pack, unpack
 from ._coupled import (
     anderson_weights,
     filter_terms,
@@ -44,6 +46,7 @@ Gains: TypeAlias = Callable[[Array], Array]
 _MOST_SWEEPS = 100  # A design that converges takes a few dozen.
 _TOLERANCE = 1e-9  # of an integrator's step
 _CONVERGED = {True: 1e-11, False: 1e-7}  # the change in a sweep: of a recursion, and of an ODE
+_SAMPLES = 9  # even times at which the sizes of the coefficients are taken
 _USELESS = 1e-3  # Gains that still change by this share are no design.
 
 
@@ -60,8 +63,13 @@ def solve_by_sweeps(
         "Shorten t_span, or leave it out.",
     )
     times, final = even_times(span, count - 1), observed.problem.terminal(span[1])[:n, :n]
-    backward = _Side(observed, span, np.array([final, 0 * final]), is_filter=False)
-    forward = _Side(observed, span, np.array([covariance, np.outer(mean, mean)]), is_filter=True)
+    signals = (
+        None if dt else observed.problem.signals(span, None, observed.measurement.coefficients)
+    )
+    variation = scan(signals, span, _TOLERANCE)
+    backward = _Side(observed, variation, np.array([final, 0 * final]), is_filter=False)
+    second_moments = np.array([covariance, np.outer(mean, mean)])
+    forward = _Side(observed, variation, second_moments, is_filter=True)
 
     # The first gain is that of a controller that sees the state.
     K, change, guess = backward.sweep(None), 0.0, None
@@ -92,7 +100,7 @@ def solve_by_sweeps(
     if not dt:
         times = np.union1d(
             *(
-                resolve_times(each.scaled(gains), span, SPLINE_ACCURACY)
+                resolve_times(each.scaled(gains), variation, SPLINE_ACCURACY)
                 for each, gains in ((backward, K), (forward, L))
             )
         )
@@ -103,17 +111,19 @@ def _combined(weights: Array, gains: list[Gains]) -> Gains:
     return lambda times: np.tensordot(weights, [each(times) for each in gains], 1)
 
 
-class _Side:
+class _Side(NewtonODE):
     """The regulator, from the end back, or the filter. As an ODE, its rows hold (P, Ph)."""
 
-    stages, shortest, varies = STAGES, RESOLUTION, True
-
-    def __init__(self, observed: Observed, span: Span, start: Array, *, is_filter: bool) -> None:
-        self.observed, self.span, self.start, self.is_filter = observed, span, start, is_filter
+    def __init__(
+        self, observed: Observed, variation: Variation, start: Array, *, is_filter: bool
+    ) -> None:
+        self.observed, self.start, self.is_filter = observed, start, is_filter
+        self.variation, self.span = variation, (span := variation.span)
+        self.entries = start.size * (2 + observed.dynamics.noises)
         self._fixed: tuple[Terms, Terms] | None = None
         self._other: Gains | None = None
         own, _ = self._terms(
-            np.linspace(*span, 9) if not observed.dynamics.dt else np.array(span[:1])
+            np.array(span[:1]) if observed.dynamics.dt else variation.samples(_SAMPLES)
         )
         self.is_coupled = (
             bool(own.noise.size)
@@ -130,6 +140,7 @@ class _Side:
     def sweep(self, other: Gains | None) -> Gains:
         """Return this side's gains, given the other's; without them, Ph is left at zero."""
         self._other = other
+        self.forget()
         with np.errstate(all="ignore"):
             return self._recursion() if self.observed.dynamics.dt else self._integral()
 
@@ -187,35 +198,35 @@ class _Side:
         return lambda times: table[np.rint((times - self.span[0]) / dt).astype(int)]
 
     def _integral(self) -> Gains:
-        steps: list[Step] = []
-        ends = self._time(np.zeros(1))
-        self._require_convex(ends[0], self._at(ends), self.start)
+        steps: list[CollocationStep] = []
+        t, start = self.span[0 if self.is_filter else 1], pack(self.start).ravel()
+        self._require_convex(t, self._at(self.variation.inside(np.array([t]))), self.start)
         try:
-            for step in collocate(self, pack(self.start).ravel(), _TOLERANCE):
-                times, pairs = self._time(step.times), self._pairs(step.rows)
-                gains = self._change(self._at(times), pairs)[1]
-                self._require_convex(times[-1], self._at(ends := times[-1:]), pairs[-1])
-                steps.append(step._replace(rows=gains.reshape(len(times), -1)))
-        except Singularity:
-            raise self._breakdown(ends[0]) from None
-        origin, shape = self.span[not self.is_filter], gains.shape[1:]
-        return lambda times: interpolate(steps, np.abs(times - origin)).reshape(-1, *shape)
-
-    def _time(self, elapsed: Array) -> Array:
-        return np.clip(
-            self.span[0] + elapsed if self.is_filter else self.span[1] - elapsed, *self.span
-        )
+            for step in integrate(
+                self, start, self.variation, _TOLERANCE, backward=not self.is_filter
+            ):
+                t, pairs = step.end, self._pairs(step.rows)
+                gains = self._change(self._at(step.times), pairs)[1]
+                # The end of each piece is checked, so that a pulse cannot come and go.
+                nodes = len(step.times) // len(step.lengths)
+                ends = slice(nodes - 1, None, nodes)
+                self._require_convex(t, self._at(step.times[ends]), pairs[ends].swapaxes(0, 1))
+                steps.append(step._replace(rows=gains.reshape(len(gains), -1)))
+        except StepFailure:
+            raise self._breakdown(t) from None
+        shape = gains.shape[1:]
+        return lambda times: interpolate(steps, times).reshape(-1, *shape)
 
     def _pairs(self, rows: Array) -> Array:
         return unpack(rows.reshape(len(rows), 2, -1), self.start.shape[-1])
 
-    def field(self, elapsed: Array) -> Callable[[Array], Array]:
-        given = self._at(self._time(elapsed))
+    def field(self, times: Array) -> Field:
+        given = self._at(times)
         return lambda rows: pack(self._change(given, self._pairs(rows))[0]).reshape(rows.shape)
 
-    def linearised(self, elapsed: float, unknowns: Array) -> Resolvent:
+    def linearised(self, time: float, unknowns: Array) -> Resolvent:
         """Each of P and Ph follows its own closed loop; their coupling is left to the iteration."""
-        given = self._at(self._time(np.array([elapsed])))
+        given = self._at(np.array([time]))
         _, gain, drift = side(*given, *self._pairs(unknowns[None])[0])
         steered = Terms(*(part[0] for part in given[0].closed(gain)[:3]))
         loops = steered, Terms(drift[0] * self._kept[1], steered.noise[:0], steered.weight)

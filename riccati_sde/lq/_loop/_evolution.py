@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._base import OVERFLOW, Array, sample_numbers, sample_times
-from ..._engine import STAGES, Resolvent
+from ..._numerics import Field, NewtonODE, Resolvent, StepFailure, integrate, scan
 from .._model import (
     TINY,
     Terms,
@@ -28,7 +28,7 @@ from .._model import (
     quadratic,
     state_coupling,
 )
-from .._riccati import RESOLUTION, MomentResolvent, Singularity, collocate, pack, unpack
+from .._riccati import MomentResolvent, pack, unpack
 from ._loop import Loop
 
 _TOLERANCE = 1e-9  # inside a step; at its end the error is far smaller
@@ -175,14 +175,16 @@ def _by_recursion(loop: Loop, now: Moments, elapsed: Array) -> Moments:
 
 
 def _by_collocation(loop: Loop, start: Moments, elapsed: Array) -> Moments:
-    equation, reached = _Equation(loop, start), 0.0
+    variation = scan(loop.signals(loop.dynamics.regimes), loop.span, _TOLERANCE)
+    equation, reached = _Equation(loop, start), loop.span[0]
     table = equation.rows(start).repeat(len(elapsed), axis=0)
+    times = np.minimum(loop.span[0] + elapsed, loop.span[1])
     try:
-        for step in collocate(equation, table[0].copy(), _TOLERANCE):
-            passed = (reached < elapsed) & (elapsed <= step.times[-1])
-            table[passed], reached = step.at(elapsed[passed]), step.times[-1]
-    except Singularity:
-        raise _overflow(loop.span[0] + reached) from None
+        for step in integrate(equation, table[0].copy(), variation, _TOLERANCE):
+            passed = (reached < times) & (times <= step.end)
+            table[passed], reached = step.at(times[passed]), step.end
+    except StepFailure:
+        raise _overflow(reached) from None
     return equation.moments(table)
 
 
@@ -193,13 +195,12 @@ def _overflow(t: float) -> ValueError:
     )
 
 
-class _Equation:
+class _Equation(NewtonODE):
     """The ODE of the rows (mean, triangles of the covariance, cost)."""
-
-    stages, shortest = STAGES, RESOLUTION
 
     def __init__(self, loop: Loop, start: Moments) -> None:
         self.loop, self.span, self.varies = loop, loop.span, loop.varies
+        self.entries = start.covariance.size * (2 + loop.dynamics.noises)
         self._shape, self._split = start.mean.shape[1:], start.mean.size
         self._fixed = None if self.varies else loop.at(loop.span[0]).compact()
         samples = loop.over(np.linspace(*self.span, 9 if self.varies else 1))
@@ -218,14 +219,14 @@ class _Equation:
         mean = rows[:, : self._split].reshape(len(rows), *self._shape)
         return Moments(mean, unpack(triangles, self._shape[-1]), rows[:, -1])
 
-    def field(self, elapsed: Array) -> Callable[[Array], Array]:
-        terms = self._fixed or self.loop.over(np.minimum(self.span[0] + elapsed, self.span[1]))
+    def field(self, times: Array) -> Field:
+        terms = self._fixed or self.loop.over(times)
         return lambda rows: self.rows(change(terms, self.moments(rows)))
 
-    def linearised(self, elapsed: float, unknowns: Array) -> Resolvent:
+    def linearised(self, time: float, unknowns: Array) -> Resolvent:
         """The blocks left out only feed forward, so Newton's method does without them."""
         terms, split = (
-            self._fixed or self.loop.at(min(self.span[0] + elapsed, self.span[1])),
+            self._fixed or self.loop.at(time),
             self._split,
         )
         second, scale = MomentResolvent(terms.adjoint(), 1 / self.scale), self.scale

@@ -18,7 +18,7 @@ from ..._base import (
     time_slack,
 )
 from ..._factors import Factor, Regimes
-from ..._numerics import takes_factor
+from ..._numerics import ArrayFunction, Coefficient, takes_factor
 from .._model import Dynamics, default_labels, is_system
 
 if TYPE_CHECKING:
@@ -75,6 +75,7 @@ class Gain:
             )
         self.K, self._zeros = dynamics.read(K, "K", "input", "state"), int(has_constant)
         self.constant, self.notes = self.K.function is None, [""]
+        self.coefficients = [self.K]
 
     def at(self, t: float, y: Array | None = None) -> Array:
         """Return the gain on z, with a leading axis if it depends on y."""
@@ -100,6 +101,7 @@ class Policy:
         table = np.concatenate([K.values, -feedforward.values[..., None]], axis=-1)
         self.spline = Schedule(policy["time"].values, table, "policy", span, dynamics.dt)
         self.affine, self.notes = bool(table[..., -1].any()), self.spline.notes
+        self.coefficients = [Coefficient(self.spline, "the policy", as_array)]
         self._across: dict[float, CubicSpline] = {}
 
     def at(self, t: float, y: Array | None = None) -> Array:
@@ -116,7 +118,7 @@ class Policy:
         return across(np.clip(y, self.nodes[0], self.nodes[-1]))
 
 
-class Schedule:
+class Schedule(ArrayFunction):
     """Gains over time, from a policy or a design: by cubic splines, or sample by sample."""
 
     def __init__(self, times: Array, table: Array, kind: str, span: Span, dt: float) -> None:
@@ -141,16 +143,16 @@ class Schedule:
             if len(self._table) != count + 1 or (np.diff(numbers) <= 0).any():
                 raise ValueError(f"The {kind} must hold every sample of t_span = {span}. {remedy}")
             return
-        self._spline = CubicSpline(times, table)
+        self._spline, self._knots = CubicSpline(times, table), times
         if _is_coarse(times, table):
             self.notes.append(
                 f"The {kind}'s {len(times)} times are too few to interpolate its gain. {remedy}"
             )
 
-    def __call__(self, t: Array | float) -> Array:
+    def _over(self, times: Array, name: str = "") -> Array:
         if self._dt:
-            return self._table[np.rint((t - self._start) / self._dt).astype(int)]
-        return self._spline(t)
+            return self._table[np.rint((times - self._start) / self._dt).astype(int)]
+        return self._spline(times)
 
 
 def require_layout(

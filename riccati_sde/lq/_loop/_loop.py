@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import Array, CoefficientLike, Span
 from ..._factors import Factor, Regimes, starting_value
-from ..._numerics import call
+from ..._numerics import Signals, call
 from .._model import (
     Dynamics,
     Measurement,
@@ -84,6 +84,10 @@ class Loop:
             c.uses_time(self.dynamics.regimes) for c in coefficients
         )
 
+    def signals(self, y: Array | None) -> Signals | None:
+        """Return what the scan watches at these values of the factor: the problem and the law."""
+        return self.problem.signals(self.span, y, self.feedback.coefficients)
+
     def at(self, t: float) -> Terms:
         """Return the closed loop, over any regimes."""
         # The engine asks for one coefficient after another, each at the same list of times.
@@ -109,7 +113,7 @@ class Loop:
         if self.feedback.constant:
             return np.broadcast_to(self.feedback.at(times[0]), shape)
         if isinstance(self.feedback, Policy) and y is None:
-            return self.feedback.spline(times)
+            return self.feedback.spline._over(times)
         return np.array(
             [np.broadcast_to(self.feedback.at(t, y), shape[1:]) for t in times.tolist()]
         )

@@ -175,6 +175,7 @@ class SensedGain:
 
     def __init__(self, problem: SensedProblem) -> None:
         self.problem, self.notes = problem, problem.controller.notes
+        self.coefficients: list[Coefficient] = []  # The problem has the controller's.
         self.constant = not (problem.controller.K.function or problem.measurement.H.function)
 
     def at(self, t: float, y: Array | None = None) -> Array:

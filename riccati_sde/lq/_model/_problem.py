@@ -4,13 +4,13 @@ The state is z = x, or z = (x, 1) where there is a known drift, additive noise o
 The constant last entry turns those affine terms into ordinary linear ones.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from ..._base import Array, CoefficientLike
-from ..._numerics import Coefficient, takes_factor
+from ..._base import Array, CoefficientLike, Span
+from ..._numerics import Coefficient, Signals, coefficient_signals, takes_factor
 from ._dynamics import Dynamics
 from ._terms import Terms
 
@@ -49,27 +49,39 @@ class Problem:
         self.size = n + self.affine
         self.coefficients = [*dynamics.coefficients, self.Q, self.R, self.N, self.reference]
         self.constant = all(c.function is None for c in self.coefficients)
+        self._varying: dict[bytes | None, list[Coefficient]] = {}
 
     def at(self, t: float, y: Array | None = None) -> Terms:
         return self._terms(lambda c: c.at(t, y), () if y is None else y.shape)
 
     def over(self, times: Array, y: Array | None = None) -> Terms:
         """Return the terms with a first axis over the times."""
+        varying = self.varying(y)
 
         def values(c: Coefficient) -> Array:
-            if c.function is None:
-                return c.value
-            stack = np.array([c.at(t, y) for t in times.tolist()])
-            return stack if y is None or c.uses_factor else stack[:, None]
+            return c.over(times, y) if c in varying else c.at(times[0], y)
 
         return self._terms(values, (len(times), *(() if y is None else y.shape)))
 
-    def rows(self, t: float, y: Array | None) -> Array:
-        """Return the drift and the noises in one stack."""
-        return self._rows(lambda c: c.at(t, y), () if y is None else y.shape)
+    def varying(self, y: Array | None) -> list[Coefficient]:
+        """Return the coefficients that depend on time at these values of the factor."""
+        key = None if y is None else y.tobytes()
+        if key not in self._varying:
+            self._varying[key] = [c for c in self.coefficients if c.uses_time(y)]
+        return self._varying[key]
 
-    def weight(self, t: float, y: Array | None) -> Array:
-        return self._weight(lambda c: c.at(t, y), () if y is None else y.shape)
+    def signals(
+        self, span: Span, y: Array | None, further: Sequence[Coefficient] = ()
+    ) -> Signals | None:
+        """Return what the scan watches: the problem's coefficients, and any `further` ones."""
+        dynamics = self.dynamics
+        return coefficient_signals(
+            span,
+            [*self.coefficients, *further],
+            y,
+            noises=[*dynamics.C, *dynamics.D, *dynamics.s],
+            targets=[self.reference],
+        )
 
     def terminal(self, t: float, y: Array | None = None) -> Array:
         weight = np.zeros((*(() if y is None else y.shape), self.size, self.size))

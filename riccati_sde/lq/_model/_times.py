@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..._base import Array, Span, even_times
+from ..._base import Array, even_times
+from ..._numerics import Variation
 
 EVEN_TIMES = 101
 _MOST_TIMES = 4000  # Bisection stops beyond this, which bounds the size of a policy.
@@ -13,8 +14,9 @@ _SHORTEST, _LEAST_ULPS = 1e-9, 1e3  # An interval stays well above rounding, in 
 _SMALL_COLUMN = 1e-6  # A column of the gain below this share of the largest may be rounding.
 
 
-def resolve_times(gain: Callable[[Array], Array], span: Span, accuracy: float) -> Array:
+def resolve_times(gain: Callable[[Array], Array], variation: Variation, accuracy: float) -> Array:
     """Return even times, bisected wherever a cubic spline through them would miss the gain."""
+    span = variation.span
     times = even_times(span, EVEN_TIMES - 1)
     table = gain(times)
     shortest = max(_SHORTEST * (span[1] - span[0]), _LEAST_ULPS * np.spacing(np.abs(span).max()))

@@ -1,8 +1,8 @@
 """The second-moment map, and the solvers of its algebraic and differential Riccati equations."""
 
 from ._algebraic import solve_algebraic
-from ._backward import SPLINE_ACCURACY, Solution, System, solve_backward
-from ._collocation import RESOLUTION, Singularity, collocate
+from ._backward import SPLINE_ACCURACY, Solution, solve_backward
+from ._equation import RiccatiODE
 from ._factor_pde import solve_with_factor
 from ._lift import solve_by_lift
 from ._map import convexity, hamiltonian, minimise, pack, standard_form, unpack

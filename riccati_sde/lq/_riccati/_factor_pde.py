@@ -15,10 +15,11 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg.lapack import zgbtrf, zgbtrs
 
 from ..._base import Array, Span
-from ..._engine import Resolvent, interpolate
 from ..._factors import REST_MARGIN, Edge, FactorRange, Motion, inside, upwind_differences
+from ..._numerics import Resolvent, Variation, interpolate, scan
 from .._model import TINY, IllPosedError, Problem, Terms, is_semidefinite
-from ._backward import PASSING_ZERO, Solution, System, integrate, sample
+from ._backward import Solution, backward_steps, sample
+from ._equation import PASSING_ZERO, RiccatiODE
 from ._map import convexity, hamiltonian, minimise, pack, unpack
 
 MOST_STATES = 8
@@ -26,6 +27,7 @@ _INTERVALS = (48, 96, 192, 384, 768)  # Each grid halves the last, for extrapola
 _REPORTED_DEVIATIONS = 5.0  # One path in a million goes further.
 _MARGIN, _WIDENING = 3.5, 0.75  # further deviations on the first grid, and on each finer one
 _STEP_SHARE, _LEAST_TOLERANCE = 0.05, 1e-11  # The steps in time add little to the grid's error.
+_PROBES = 6  # The scan watches the coefficients at the ends of so many intervals of y.
 _SAME_BREAKDOWN = 1e-2  # Two grids agree on the time of a breakdown within this share.
 _LEAST_LEVEL = -600  # Its exponential is about to underflow.
 _NUDGE = 1e-7  # of an unknown, for a difference quotient: about the root of rounding
@@ -46,14 +48,17 @@ def solve_with_factor(
     if reported[0].value == reported[1].value:  # The factor never moves.
         margin = REST_MARGIN * (abs(motion.start) or 1)
         reported = (Edge(motion.start, is_boundary=True), Edge(motion.start + margin))
+    scale = reported[1].value - reported[0].value
+    probes = inside(extent.grid(reported[0].value, reported[1].value, _PROBES), reported, scale)
+    variation = scan(problem.signals(span, probes, motion.coefficients), span, tol)
     previous: Solution | None = None
     failure: IllPosedError | None = None
     for level, intervals in enumerate(_INTERVALS):
         # The far edges have no true boundary condition, so a margin keeps them out of sight.
         edges = extent.reach(_MARGIN + _WIDENING * level, reported)
-        system = _GridSystem(problem, motion, span, extent, edges, intervals)
+        system = _GridODE(problem, motion, variation, extent, edges, intervals)
         try:
-            steps, _ = integrate(system, max(_STEP_SHARE * tol, _LEAST_TOLERANCE), times)
+            steps, _ = backward_steps(system, max(_STEP_SHARE * tol, _LEAST_TOLERANCE), times)
         except IllPosedError as error:
             # A coarse grid can break down where the equation does not; a finer one must agree.
             to_go = [span[1] - (each.time or 0) for each in (error, failure or error)]
@@ -77,13 +82,14 @@ def solve_with_factor(
     if failure is not None:
         raise failure
     assert times is not None
-    martingale = system.martingale(times, interpolate(steps, span[1] - times))[:, keep]
+    martingale = system.martingale(times, interpolate(steps, times))[:, keep]
+    error_estimate = max(error_estimate, variation.unresolved)
     return Solution(
         times, P[:, keep], gain[:, keep], "finite differences", error_estimate, nodes, martingale
     )
 
 
-class _GridSystem(System):
+class _GridODE(RiccatiODE):
     """The unknowns at each node are the triangle of P / exp(level), and the level.
 
     Without a running state cost, P decays exponentially in y, as Heston's opportunity process
@@ -98,16 +104,19 @@ class _GridSystem(System):
         self,
         problem: Problem,
         motion: Motion,
-        span: Span,
+        variation: Variation,
         extent: FactorRange,
         edges: tuple[Edge, Edge],
         intervals: int,
     ) -> None:
         self.grid = extent.grid(edges[0].value, edges[1].value, intervals)
         nodes = inside(self.grid, edges, self.grid[2] - self.grid[0])
-        super().__init__(problem, span, nodes)
+        super().__init__(problem, variation, nodes)
         self.motion, self.moves = motion, motion.uses_time(nodes)
-        self._first_motion, self.varies = motion.at(span[1], nodes), self.varies or self.moves
+        self._first_motion, self.varies = (
+            motion.at(sum(self.span) / 2, nodes),
+            self.varies or self.moves,
+        )
         stencils = [(1, 2), (2, 2), (1, 1), (1, 3)]
         self.differences = sparse.vstack(
             [upwind_differences(self.grid, edges, *stencil) for stencil in stencils], format="csr"
@@ -172,7 +181,7 @@ class _GridSystem(System):
 
         return evaluate
 
-    def linearised(self, elapsed: float, unknowns: Array) -> Resolvent:
+    def linearised(self, time: float, unknowns: Array) -> Resolvent:
         """Unknowns that lie further apart than the band is wide are nudged together."""
         count, band = len(unknowns), 5 * (len(self.trace) + 1) - 1
         index, offsets = np.arange(count), np.arange(-band, band + 1)[:, None]
@@ -181,7 +190,7 @@ class _GridSystem(System):
         sizes = np.where(sizes > np.sqrt(TINY), sizes, np.resize(self._units, count))
         rows = unknowns + _NUDGE * sizes * (group == np.arange(len(offsets) + 1)[:, None])
         parts = np.array_split(rows, min(-(-rows.size // _ROWS_AT_ONCE), len(rows)))
-        rates = np.concatenate(list(map(self.field(np.array([elapsed])), parts)))
+        rates = np.concatenate(list(map(self.field(np.array([time])), parts)))
         changes = np.pad((rates[:-1] - rates[-1]) / sizes / _NUDGE, [(0, 0), (band, band)])
         banded = np.zeros((3 * band + 1, count), complex, order="F")
         banded[band:] = -changes[group, index + band + offsets]
@@ -206,7 +215,9 @@ class _GridSystem(System):
         table = self._table(rows)
         slope = self._unscaled(self._derivatives(table)[0], table)
         slope = unpack(slope * np.exp(table[..., -1:] * self.scaled), self.problem.size)
-        return self._motion(times)[1][..., None, None] * slope[..., None, :, :]
+        return (
+            self._motion(self.variation.inside(times))[1][..., None, None] * slope[..., None, :, :]
+        )
 
     def convexity(self, times: Array, rows: Array) -> Array:
         table = self._table(rows)

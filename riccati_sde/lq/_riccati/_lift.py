@@ -12,8 +12,9 @@ from scipy.linalg import expm
 
 from ..._base import Array
 from .._model import Terms, is_semidefinite, resolve_times, symmetric
-from ._backward import PASSING_ZERO, SPLINE_ACCURACY, Solution, System
+from ._backward import SPLINE_ACCURACY, Solution
 from ._doubling import Flow
+from ._equation import PASSING_ZERO, RiccatiODE
 from ._map import convexity, standard_form, without_scalar_noise
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
@@ -26,9 +27,9 @@ class _Breakdown(Exception):
     """P escapes or the flow is ill conditioned; the adaptive solver finds out which."""
 
 
-def solve_by_lift(system: System, times: Array | None, tol: float) -> Solution | None:
+def solve_by_lift(system: RiccatiODE, times: Array | None, tol: float) -> Solution | None:
     """Return the solution, or None if the equation does not lift or the lift misses `tol`."""
-    problem, span = system.problem, system.span
+    problem = system.problem
     if not problem.constant:
         return None
     # Noise that scales all states alike acts on second moments as a drift would.
@@ -41,7 +42,9 @@ def solve_by_lift(system: System, times: Array | None, tol: float) -> Solution |
         with np.errstate(over="ignore", invalid="ignore"):
             lift = _Lift(system, terms)
             if times is None:
-                times = resolve_times(lambda t: lift.gain(t) * system.scale, span, SPLINE_ACCURACY)
+                times = resolve_times(
+                    lambda t: lift.gain(t) * system.scale, system.variation, SPLINE_ACCURACY
+                )
             P, error, gain = lift.over(times), lift.error(), lift.gain(times)
             if problem.affine:
                 P[:, -1, -1] += lift.noise_cost(times, tol) / lift.units[-1, -1]
@@ -53,7 +56,7 @@ def solve_by_lift(system: System, times: Array | None, tol: float) -> Solution |
 class _Lift:
     """Works in balanced units, in which the Hamiltonian is as small as scaling can make it."""
 
-    def __init__(self, system: System, terms: Terms) -> None:
+    def __init__(self, system: RiccatiODE, terms: Terms) -> None:
         problem, span, scale = system.problem, system.span, system.scale
         size, self.n, self.span, self.system = problem.size, problem.n, span, system
         drift, noise, weight, *_ = terms
@@ -75,7 +78,7 @@ class _Lift:
         self.times, self.values = [span[1]], [terminal / self.units]
 
     def at(self, t: float) -> Array:
-        """Step back to t from the nearest later time at which P is known."""
+        """CollocationStep back to t from the nearest later time at which P is known."""
         k = bisect_left(self.times, t)
         if self.times[k] != t:
             self.values.insert(k, self._step(self.values[k], self.times[k] - t))

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._base import OVERFLOW, Array
-from ..._engine import Step, radau_rule
+from ..._base import OVERFLOW, Array, Span
+from ..._numerics import CollocationStep, radau_rule
 from .._model import Terms, fastest_rate, is_definite
 from ._map import hamiltonian, pack, solved, standard_form, unpack
 
@@ -43,11 +43,12 @@ def affordable_steps(terms: Terms, length: float) -> int:
 
 
 def taylor_steps(
-    terms: Terms, P: Array, length: float, tol: float, sizes: Callable[[Array], Array], most: int
-) -> Iterator[Step]:
-    """Yield steps until the end, or until `most` are spent. Each step's error is that so far."""
+    terms: Terms, P: Array, span: Span, tol: float, sizes: Callable[[Array], Array], most: int
+) -> Iterator[CollocationStep]:
+    """Yield steps back to the start, or until `most` are spent. Each error is that so far."""
     nodes, powers = radau_rule(_ORDER).nodes, np.arange(_ORDER + 1)
-    elapsed, h, error = 0.0, length / most, 0.0
+    length, t = span[1] - span[0], span[1]
+    h, error = length / max(most, 1), 0.0
     for _ in range(most):
         with np.errstate(all="ignore"):
             series, share = pack(_series(terms, P, h)), 1.0
@@ -56,15 +57,18 @@ def taylor_steps(
             for _ in range(2):  # P may start from zero, so its size depends on the step.
                 size = sizes((share * nodes[::8, None]) ** powers @ series)
                 excess = (tail / size).max(axis=1) / (_TAIL * allowed)
-                share = min((excess ** (-1 / powers[-2:])).min(), (length - elapsed) / h, _REACH)
+                share = min((excess ** (-1 / powers[-2:])).min(), (t - span[0]) / h, _REACH)
+            # The step ends on a number, so that the rounding of the times does not add up.
+            share = (t - (t - share * h)) / h
             rows = (share * nodes[:, None]) ** powers @ series
         if not np.abs(rows[-1]).max() < OVERFLOW or not share > 0:
             return
         h *= share
-        end = length if elapsed + h * (1 + tol) >= length else elapsed + h
+        end = span[0] if h * (1 + tol) >= t - span[0] else t - h
         error += allowed
-        yield Step(elapsed + (end - elapsed) * nodes, rows, error)
-        if (elapsed := end) == length:
+        edges, lengths = np.array([-t, -end]), np.array([h])
+        yield CollocationStep(t - h * nodes, rows, edges, lengths, direction=-1, error=error)
+        if (t := end) == span[0]:
             return
         P = unpack(rows[-1], terms.size)
 

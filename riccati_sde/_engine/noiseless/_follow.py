@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base import Array, require_memory
-from .._numerics import Variation
-from ._model import Solved
-from ._tolerance import OutOfReach
-from .steppers import Chart, Overflow, adaptive_steps, poles_in
+from ..._base import Array, require_memory
+from ..._numerics import StepFailure, Variation, integrate
+from .._model import Solved
+from .._tolerance import OutOfReach
+from ._chart import Chart
+from ._equation import ChartODE
+from ._poles import poles_in
 
 if TYPE_CHECKING:
-    from ._problem import Problem
+    from .._problem import Problem
 
 _LOCAL_SHARE = 0.2  # of tol, for one step
 _RISING = 1e-3  # of its natural unit; an entry that has not yet grown to this is held against it
@@ -50,7 +52,7 @@ def follow(
                 magnitude = np.nan_to_num(abs(found.values[checked]), nan=np.inf)
                 sizes = problem.sizes(found.times[checked], magnitude, peak[checked], tol)
                 found.error = float(np.nan_to_num(errors[checked] / sizes).max())
-        except Overflow:
+        except StepFailure:
             raise OutOfReach(tol) from None
         if np.isinf(found.values).any():
             raise OutOfReach(tol)
@@ -75,23 +77,25 @@ def _one_pass(
         (origin.repeat(done), *(a.repeat(done, axis=0) for a in (start[None], 0 * peak, peak)))
     ]
     steps, poles, first_pole = 0, 0, np.nan
-    for step, carried, inside in adaptive_steps(
-        chart, chart.unknowns(start), variation, tol, rising
-    ):
-        steps, end = steps + 1, step.times[-1:]
+    unknowns = chart.unknowns(start)
+    for step in integrate(ChartODE(chart, unknowns, rising), unknowns, variation, tol):
+        steps += len(step.lengths)
         count, time = poles_in(chart, step)
         poles, first_pole = poles + count, np.fmin(first_pole, time)
         if chart.order is None:
             peak = np.maximum(peak, abs(chart.states(step.rows)).max(axis=0))
-        wanted = end if times is None else times[done : np.searchsorted(times, end[0], "right")]
+        if times is None:  # A step within the rounding of its time has no end of its own.
+            wanted = step.edges[1:][np.diff(step.edges) > 0]
+        else:
+            wanted = times[done : np.searchsorted(times, step.end, "right")]
         if len(wanted):
             done, rows = done + len(wanted), step.at(wanted)
-            values, error = (
-                chart.states(rows),
-                carried + np.copysign(np.outer(wanted < end, inside), carried),
-            )
+            values = chart.states(rows)
+            inside = np.outer(wanted < step.end, step.inside)
+            error = step.carried + np.copysign(inside, step.carried)
+            is_own_chart = chart.order is None
             errors = abs(
-                chart.states(error) if chart.order is None else chart.states(rows + error) - values
+                chart.states(error) if is_own_chart else chart.states(rows + error) - values
             )
             reported.append((wanted, values, errors, peak.repeat(len(wanted), axis=0)))
     times, values, errors, peaks = map(np.concatenate, zip(*reported, strict=True))

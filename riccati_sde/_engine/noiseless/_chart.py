@@ -5,38 +5,31 @@ chart, in which the other rows w solve the Riccati equation of the permuted lift
 w' = M11 w + M12 - w (M21 w + M22). The user's chart is kept unless a pole comes near.
 """
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 from scipy import linalg, sparse
 
 from ..._base import Array, Matrix
 from ...equations import System, as_complex, as_real, feeding
-from ._collocation import STAGES
 
 _NEAR_POLE = 4.0  # The quadratic term is then so many times as fast as the whole lift.
-_INSIDE = 4  # roundings; a coefficient may jump at the end of a step
 
 
 class Chart:
     """Works on real numbers in natural units. A row of unknowns is the flattened w."""
 
-    stages, varies = STAGES, True
-
     def __init__(self, system: System, is_complex: bool) -> None:
         self._system, self._is_complex = system, is_complex
-        doubling, (rows, cols) = 1 + is_complex, system.shape
+        doubling, (rows, cols) = 2 if is_complex else 1, system.shape
         self.shape = doubling * rows, cols * (doubling if system.is_riccati else 1)
         self._units = system.units[: system.size]
         self._state_units = system.units[:rows, None] / system.units[rows:]
         self.order: Array | None = None  # of the frame's rows; None is the user's own chart
-        self.floor: Array | float = 0.0  # the least size of each unknown
         self._lifts: Matrix = None if system.varies else self._lifts_at(np.zeros(1))
         self.is_sparse, self.is_quadratic = system.is_sparse, system.structure.is_quadratic
         self._rounding = system.rounding
         if is_complex and system.rounding is not None:
             self._rounding = system.rounding.repeat(2, axis=0).repeat(2, axis=1)
+        self.entries = np.inf if system.is_sparse else (doubling * system.size) ** 2
         self._no_right = np.zeros((self.shape[1],) * 2)
         # The rows of the identity below the state, on which the offsets act.
         below = np.eye(system.size - rows, cols)
@@ -98,48 +91,34 @@ class Chart:
             )
         return as_real(lifts) if self._is_complex else lifts
 
-    def prepare(self, times: Array, unknowns: Array) -> None:
-        """Evaluate the coefficients at the stages of a step, and the derivative in its middle.
+    def lifts(self, times: Array) -> Matrix:
+        """Return the lifted drifts in this chart; one serves all times if nothing varies."""
+        lifts = self._lifts_at(times) if self._lifts is None else self._lifts
+        return lifts if self.order is None else lifts[:, self.order[:, None], self.order]
 
-        The field's derivative is dw -> left dw - dw right, and `rate` bounds its norm.
-        """
-        lifts = self._lifts
-        if lifts is None:
-            stages = times[1:].copy()
-            stages[-1] = max(times[-1] - _INSIDE * math.ulp(times[-1]), times[-2])
-            lifts = self._lifts_at(stages)
-        if self.order is not None:
-            lifts = lifts[:, self.order[:, None], self.order]
-        self._stages, self._middle = lifts, lifts[len(lifts) // 2]
-        self.left, self.right = self.sides(unknowns.reshape(self.shape), self._middle)
+    def linearise(self, lift: Matrix, unknowns: Array) -> None:
+        """Take the field's derivative dw -> left dw - dw right. `rate` bounds its norm."""
+        self._middle = lift
+        self.left, self.right = self.sides(lift, unknowns.reshape(self.shape))
         self.rate = _norm(self.left) + _norm(self.right)
 
-    def sides(self, w: Array, lifts: Matrix = None) -> tuple[Matrix, Array]:
-        """Return the two sides of the derivative; by default for w at each stage."""
-        r, lifts = self.shape[0], self._stages if lifts is None else lifts
+    def sides(self, lifts: Matrix, w: Array) -> tuple[Matrix, Array]:
+        """Return the two sides of the derivative, over any leading axis."""
+        r = self.shape[0]
         if not self._system.is_riccati:
             return lifts[:r, :r] if self.is_sparse else lifts[..., :r, :r], self._no_right
         quadratic = lifts[..., r:, :r]
         return lifts[..., :r, :r] - w @ quadratic, quadratic @ w + lifts[..., r:, r:]
 
-    def rates(self, w: Array) -> Array:
-        """Return the field for w over (stage, row, col)."""
-        r, lifts = self.shape[0], self._stages
+    def rates(self, lifts: Matrix, rows: Array) -> Array:
+        """Return the field for a row of unknowns at each of the lifts."""
+        r, w = self.shape[0], rows.reshape(-1, *self.shape)
         if self.is_sparse:
             frames = (np.vstack([y, self._below]) for y in w)
-            return np.array([(lifts[n % len(lifts)] @ y)[:r] for n, y in enumerate(frames)])
+            return np.array([(lifts[n % len(lifts)] @ y)[:r].ravel() for n, y in enumerate(frames)])
         flow = lifts[..., :r] @ w + lifts[..., r:] @ self._below
-        return flow[:, :r] - w @ flow[:, r:] if self._system.is_riccati else flow[:, :r]
-
-    def field(self, times: Array) -> Callable[[Array], Array]:
-        def rates(rows: Array) -> Array:
-            at_stages = self.rates(rows[1:].reshape(-1, *self.shape)).reshape(STAGES, -1)
-            return np.vstack([at_stages[:1], at_stages])  # That at the start is never used.
-
-        return rates
-
-    def sizes(self, rows: Array) -> Array:
-        return np.maximum(abs(rows).max(axis=0), self.floor)
+        rates = flow[:, :r] - w @ flow[:, r:] if self._system.is_riccati else flow[:, :r]
+        return rates.reshape(rows.shape)
 
     def terms(self, unknowns: Array, elapsed: float) -> Array:
         """Return what the unknowns would be if none of the terms that feed them cancelled."""
