@@ -25,6 +25,7 @@ from ._times import (
     as_asked,
     as_times,
     even_times,
+    inner_ends,
     matches,
     nearest_times,
     nudged,
@@ -35,6 +36,7 @@ from ._times import (
     snapped,
     time_rounding,
     time_slack,
+    without_summed_rounding,
 )
 from ._types import Array, Attributes, CoefficientLike, Matrix, Save, Seed, Span
 from ._version import __version__

@@ -40,7 +40,7 @@ def as_array(value: Matrix, name: str, *, allow_complex: bool = False) -> Array:
 
 def _unwrapped(value: Matrix, name: str) -> Matrix:
     """Return what NumPy can read without losing a mask or the meaning of an axis, at any depth."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):  # A union of types would be built anew for each row.
         is_plain = PLAIN_TYPES.issuperset(map(type, value))
         return value if is_plain else [_unwrapped(entry, name) for entry in value]
     if np.ma.is_masked(value):

@@ -54,15 +54,25 @@ def _in_whole_numbers(start: float, end: float, steps: int) -> tuple[float, floa
     return float(first * denominator), float(step * denominator), float(denominator)
 
 
-def _as_fraction(time: float) -> Fraction:
+def _as_fraction(time: float, units: int = 2) -> Fraction:
     """Return the short decimal or the simple fraction that a time was rounded from, if any."""
     if time.is_integer():
         return Fraction(int(time))
     decimal = Fraction(f"{time:.{_TYPED_DIGITS}g}")
-    if abs(float(decimal) - time) <= 2 * math.ulp(time):
+    if abs(float(decimal) - time) <= units * math.ulp(time):
         return decimal
     simple = Fraction(time).limit_denominator(_LARGEST_DENOMINATOR)
-    return simple if abs(float(simple) - time) <= 2 * math.ulp(time) else Fraction(time)
+    return simple if abs(float(simple) - time) <= units * math.ulp(time) else Fraction(time)
+
+
+def without_summed_rounding(times: Array) -> Array:
+    """Return even times as a grid has them, since a running sum gathers a rounding in each."""
+    if len(times) < 3 or not are_equal_steps(times):
+        return times
+    first, last = _as_fraction(float(times[0])), _as_fraction(float(times[-1]), len(times))
+    even = even_times((float(first), float(last)), len(times) - 1)
+    # Far from zero, so many roundings are a real share of a step.
+    return even if are_equal_steps(np.append(even[:-1], times[-1])) else times
 
 
 def time_rounding(times: Array | float, origin: float = 0.0) -> Array:
@@ -73,6 +83,12 @@ def time_rounding(times: Array | float, origin: float = 0.0) -> Array:
 def nudged(times: Array, direction: int) -> Array:
     """Move times a few roundings up (1) or down (-1), to read that side of a jump on them."""
     return times + direction * _NUDGE_UNITS * np.spacing(np.abs(times))
+
+
+def inner_ends(span: Span) -> Array:
+    """Return times next to the ends of a span, since a function may be singular on them."""
+    margin = SINGLE_ROUNDING * (span[1] - span[0])
+    return np.array([span[0] + margin, span[1] - margin])
 
 
 def time_slack(span: Span, gap: Array | float = np.inf, precision: float = 0.0) -> Array:

@@ -49,8 +49,10 @@ class Job:
             return
         grid, observer = self.stepper.grid, self.observer
         length = int(min(self.stepper.segment, observer.segment if observer else grid.steps))
-        for first in range(0, grid.steps, length):
-            last = min(first + length, grid.steps)
+        last = 0
+        while last < grid.steps:
+            first = last
+            last = self.stepper.end_of_plan(first, min(first + length, grid.steps))
             with np.errstate(all="ignore"):
                 plan = self.stepper.plan(first, last)
                 tally = observer.tally(grid, first, last) if observer else None

@@ -1,7 +1,7 @@
 """What the engine runs: something that can be stepped, with its starts, span and scheme."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..noise import FINEST_LEVEL, NoiseGrid
 from ..schemes import Analysis
 from ._distances import entry_sizes
 from ._options import RunOptions
-from .steppers import CallbackStepper, StepFunction, Stepper, variation_doubt
+from .steppers import CallbackStepper, StepFunction, Stepper, reading_times, variation_doubt
 
 _UNKNOWN_TERMS = 1e-3  # of an entry's peak, where a model cannot tell a decay from a crossing
 
@@ -38,10 +38,13 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class Model(ABC):
+    """The user's state is the model's plus `level`, and `tol` is relative to the user's."""
+
     starts: Starts
     span: Span
     noises: int
     scheme: Analysis
+    level: Array | float = field(default=0.0, kw_only=True)
 
     @property
     def is_riccati(self) -> bool:
@@ -87,6 +90,13 @@ class Model(ABC):
         """Return what a scan finds of the coefficients' changes, as far as matters for `tol`."""
         return scan(self.signals(), self.span, tol, finest=2.0**-FINEST_LEVEL)
 
+    def for_reading_at_nodes(self, grid: NoiseGrid) -> NoiseGrid:
+        """Return the grid for a scheme that reads the coefficients on the ends of its steps."""
+        if (signals := self.signals()) is None:
+            return grid
+        first, last = reading_times(grid, np.array([0, grid.steps]), signals.values)[0]
+        return grid.read_within((first, last))
+
     def rates(self, times: Array) -> Array:
         """Return roughly how fast the state changes, against its size, at each time."""
         return np.zeros(len(times))
@@ -104,7 +114,11 @@ class Model(ABC):
 
     def doubt(self, grid: NoiseGrid, is_observed: bool = False) -> Remark | None:
         """Say why steps that the caller chose cannot follow the coefficients."""
-        return variation_doubt(self.signals(), grid)
+        return variation_doubt(self.signals(), grid, self.harmful_jumps)
+
+    def harmful_jumps(self, jumps: Array) -> Array:
+        """Return those jumps of the signals that the paths meet."""
+        return jumps
 
 
 @dataclass(frozen=True)

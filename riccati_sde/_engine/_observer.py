@@ -11,12 +11,14 @@ from .._base import SUMMED_ROUNDING, Array, Span
 from .._numerics import Coefficient
 from ..kernels import add_quadratic
 from ..noise import NoiseGrid
+from .steppers import reading_times
 
 # Takes states[block, time], the node of their first time, and the totals[block] to add to.
 Tally: TypeAlias = Callable[[Array, int, Array], None]
 
 # Gregory's corrections to the trapezoid rule, which make it exact for cubics.
 _END_CORRECTIONS = (-1 / 8, 1 / 6, -1 / 24)
+_LEAST_JUMP = 1e-9  # as a share of the weight's largest value
 _TABULATED_STEPS = 1024  # at once, so that a varying weight takes little memory
 
 
@@ -60,9 +62,7 @@ class QuadraticCost(Observer):
         return _TABULATED_STEPS if self.running.function else np.inf
 
     def tally(self, grid: NoiseGrid, first: int, last: int) -> Tally:
-        running = self.running.value
-        if self.running.function:
-            running = self.running.over(grid.times(np.arange(first, last + 1)))
+        running = self._at_nodes(grid, first, last) if self.running.function else self.running.value
         forms, terminal = triangular(running), triangular(self.terminal)
         size = len(self.terminal) - 1
 
@@ -75,9 +75,22 @@ class QuadraticCost(Observer):
 
         return add
 
+    def _at_nodes(self, grid: NoiseGrid, first: int, last: int) -> Array:
+        """Return the running weights. A jump on a node counts on each side for that side's step."""
+        nodes = np.arange(first, last + 1)
+        earlier, later = reading_times(grid, nodes, self.running.over)
+        times = grid.times(np.clip(nodes + np.array([[-1], [0], [1]]), 0, grid.steps))
+        before, on, after = map(self.running.over, (earlier, times[1].clip(earlier, later), later))
+        share = ((times[1] - times[0]) / (times[2] - times[0]))[:, None, None]
+        # Elsewhere the node itself is read, since a fast reference moves between the two sides.
+        jumps = np.abs(before - 2 * on + after) > _LEAST_JUMP * np.abs(on).max(axis=0)
+        is_jump = jumps.any(axis=(1, 2), keepdims=True)
+        return np.where(is_jump, after + share * (before - after), on)
+
     def rounding(self, span: Span) -> float:
         # On the reference itself, the cost is only what rounding leaves of reference' Q reference.
-        constant = self.running.at(span[0])[-1, -1] * (span[1] - span[0]) + self.terminal[-1, -1]
+        running = self.running.at(sum(span) / 2)[-1, -1]
+        constant = running * (span[1] - span[0]) + self.terminal[-1, -1]
         return SUMMED_ROUNDING * abs(constant)
 
 

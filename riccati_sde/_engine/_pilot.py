@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, time_rounding
 from ._coupled import CoupledRuns
 from ._distances import relative_errors, root_mean_square, typical_magnitude
 from ._grids import Grids
@@ -24,6 +24,7 @@ _HOPELESS = 16  # times too long; the brackets then put countless false poles in
 _RESOLVING_STEPS = 1 << 18  # for one entry; so many take the pilot about a second
 _LEAST_GROWTH = 8  # from the first grid to the last, so that a rate can be fitted
 _SUSPECT_ORDER = 0.6  # of the nominal one; sampling noise does not explain an order below it
+_NEAR_ROUNDING = 16  # A graded grid with steps of so few roundings can be graded no further.
 _LEAST_ORDER = 0.1  # The differences between grids then hold an eighth of the error.
 
 
@@ -121,9 +122,14 @@ class Pilot:
             runs.run(model, grid, grid.times(nodes))["values"],
             np.searchsorted(nodes, saved),
         )
-        magnitude = typical_magnitude(values, model.has_poles)
+        magnitude = typical_magnitude(values + model.level, model.has_poles)
         peak = np.fmax.accumulate(magnitude)[where]
-        return values[:, where], model.sizes(save, magnitude[where], peak, self._tol)
+        sizes = model.sizes(save, magnitude[where], peak, self._tol)
+        rounding = float(time_rounding(*model.span))
+        if not grid.is_even and np.min(grid.lengths(0, grid.steps)) < _NEAR_ROUNDING * rounding:
+            # The solution changes within the rounding of the time, so it is known no better.
+            sizes = np.fmax(sizes, peak * rounding / np.ptp(model.span) / self._tol)
+        return values[:, where], sizes
 
 
 def _least_sensible(model: Model, options: RunOptions, steps: int) -> int:

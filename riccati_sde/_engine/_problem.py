@@ -26,6 +26,7 @@ from ..equations import (
     Pair,
     System,
     as_equation,
+    examined_system,
     feeding_terms,
     rates,
     system_signals,
@@ -94,6 +95,8 @@ class Problem(Model):
             return ExactStepper(self.system, grid, self.is_complex, self._forced(grid))
         if method.textbook and self.scheme.noise in ("none", "additive"):
             order = 0.5  # The terms of order 1 are zero.
+        if method.terms is None or method.samples == 1:
+            grid = self.for_reading_at_nodes(grid)
         if method.terms is None or (method.textbook and self.is_riccati):
             return DirectStepper(self.system, grid, order, self.is_complex, method.textbook)
         return SeriesStepper(self.system, grid, method, order, self.is_complex)
@@ -185,7 +188,7 @@ def as_problem(
         )
     starts = replace(starts, values=starts.values.reshape(-1, *shape))
     nodes = _probed_nodes(options.steps, span)
-    system = System(equation, shape, span, nodes, abs(starts.values).max(axis=0))
+    system = examined_system(equation, shape, span, nodes, abs(starts.values).max(axis=0))
     return Problem(
         starts, system.span, system.noises, select(system, options.method, options.order), system
     )

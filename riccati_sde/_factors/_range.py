@@ -6,13 +6,12 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from .._base import Array, Span
-from .._numerics import Variation, call, coefficient_signals, scan
+from .._numerics import ROUGHLY, Variation, call, coefficient_signals, scan
 from ._factor import Motion
 
 REST_MARGIN = 1e-2  # A factor that does not move gets a grid this share of its size wide.
 _EVEN_TIMES = 17  # The worst case over the horizon is taken at so many times,
 _BURSTS = 16  # and at up to so many more, where a coefficient is briefly larger.
-_ROUGHLY = 1e-3  # A range needs the coefficients to this accuracy only.
 
 # The local scale is sampled this near to the ends of each side, since it may vanish there.
 _NEAREST = 1e-12
@@ -54,20 +53,22 @@ class FactorRange:
         if motion.uses_time(cover):
             # A drift towards the start vanishes there, so it is watched beside the start too.
             signals = coefficient_signals(span, motion.coefficients, _around(motion, span))
-            self._choose_times(scan(signals, span, _ROUGHLY))
+            self._choose_times(scan(signals, span, ROUGHLY))
         for t in self.times:
             motion.at(t, cover)
 
     def _choose_times(self, variation: Variation) -> None:
         """Take even times, and then the middles of the panels that those would miss most."""
-        even = variation.inside(np.linspace(*variation.span, _EVEN_TIMES))
+        even = np.linspace(*variation.span, _EVEN_TIMES)
+        panels = np.searchsorted(variation.edges[1:-1], even)
+        even = variation.inside(even[~variation.is_singular[panels]])
         middles = (variation.edges[:-1] + variation.edges[1:]) / 2
         shares = np.diff(variation.edges) / self.length
         usual, seen = variation.signals(even), variation.signals(middles)
         excess = np.maximum(seen - usual.max(axis=0), usual.min(axis=0) - seen)
-        missed = np.square(excess.clip(0)).max(axis=1, initial=0) * shares
+        missed = excess.clip(0).max(axis=1, initial=0) * shares
         bursts = np.argsort(-missed)[:_BURSTS]
-        bursts = bursts[missed[bursts] > _ROUGHLY]
+        bursts = bursts[missed[bursts] > ROUGHLY]
         self.times = np.append(even, middles[bursts])
         if len(bursts):  # They stand for the lesser ones too.
             self._burst_shares = shares[bursts] * missed.sum() / missed[bursts].sum()

@@ -6,7 +6,7 @@ from ._linear import LinearSDE
 from ._matrices import as_complex, as_real, bracket, is_zero
 from ._riccati import RiccatiField, RiccatiSDE
 from ._scales import LAST_STRETCH, feeding, feeding_terms, rates
-from ._signals import system_signals
+from ._signals import examined_system, system_signals
 from ._system import (
     MOST_PAIRS,
     Pair,

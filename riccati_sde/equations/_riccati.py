@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
 from .._base import Array, CoefficientLike, Matrix, withheld
-from .._numerics import Coefficient, labels_of
+from .._numerics import Coefficient, LatestValues, SharedPart, known_breaks, labels_of
 from ._calculus import ITO, STRATONOVICH, correction, require_no_correction
 from ._coefficients import check_dense
 from ._equation import Equation, Shape, require_shape
@@ -154,16 +154,21 @@ class RiccatiSDE(Equation):
         >>> rs.RiccatiSDE(rs.RiccatiField(A=1, B=2, C=3, D=4)).lift().drift.tolist()
         [[2.0, 4.0], [-1.0, -3.0]]
         """
-        indices = range(len(self._diffusions) + 1)
-        lifted = [partial(self._lifted, i) for i in indices] if self._varies else self._lift_at(0.0)
+        lifted: list[CoefficientLike]
+        if self._varies:
+            whole, known = LatestValues(self._lift_over), known_breaks(self._functions)
+            fields = range(1 + len(self._diffusions))
+            lifted = [SharedPart(whole, itemgetter(i), *known) for i in fields]
+        else:
+            lifted = self._lift_at(0.0)
         return LinearSDE(lifted[0], lifted[1:], calculus=STRATONOVICH)
 
-    def _lifted(self, index: int, time: float) -> Matrix:
-        return self._lift_at(time)[index]
+    def _lift_over(self, times: Array) -> list[Array]:
+        return [np.broadcast_to(a, (len(times), *a.shape[-2:])) for a in self._lift_at(times)]
 
-    def _lift_at(self, time: float) -> list[Matrix]:
-        shape = self._state_shape(time, None)
-        drift, *diffusions = self._matrices(time, shape)
+    def _lift_at(self, times: Array | float) -> list[Matrix]:
+        shape = self._state_shape(np.ravel(times)[0].item(), None)
+        drift, *diffusions = self._matrices(times, shape)
         if self.calculus is None:
             require_no_correction(diffusions, shape[0], is_riccati=True)
         if self.calculus == ITO:

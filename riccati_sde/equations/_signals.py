@@ -4,11 +4,37 @@ from functools import partial
 
 import numpy as np
 
-from .._base import SUMMED_ROUNDING, Array, Matrix
-from .._numerics import ENTRIES_AT_ONCE, GOLDEN_RATIO, Signals, condensed, known_breaks
+from .._base import SUMMED_ROUNDING, Array, Matrix, Span
+from .._numerics import (
+    ENTRIES_AT_ONCE,
+    GOLDEN_RATIO,
+    ROUGHLY,
+    Signals,
+    condensed,
+    known_breaks,
+    scan,
+)
+from ._equation import Equation, Shape
 from ._system import System
 
 _WHOLE_UP_TO = 16  # A larger matrix is watched through its products with two vectors.
+
+
+def examined_system(
+    equation: Equation,
+    shape: Shape,
+    span: Span,
+    nodes: Array | None = None,
+    start: Array | None = None,
+) -> System:
+    """Return the system. Where its own probes may have missed a pulse, the scan adds others."""
+    system = System(equation, shape, span, nodes, start)
+    if not system.may_hide_pulse:
+        return system
+    times = system.direction * scan(system_signals(system), system.span, ROUGHLY).samples(2)
+    return System(
+        equation, shape, span, times if nodes is None else np.union1d(times, nodes), start
+    )
 
 
 def system_signals(system: System) -> Signals | None:

@@ -18,6 +18,7 @@ _PROBES = 32  # times at which the structure is examined
 MOST_PAIRS = 200_000  # A step with so many areas takes about a minute to prepare.
 _FEW_NOISES, _SMALL_MATRIX = 8, 2048  # Many small matrices are quicker to test as one stack.
 _WORKING_MATRICES = 16, 6  # of the lift's size: for the paths of a block, and for each field
+_TAIL = 1e-3  # An entry whose other samples are all below this share of its largest is a pulse.
 _SPARSE_PROBES = 8  # Each is a separate call, and may be dear.
 
 
@@ -76,6 +77,14 @@ def is_additive(diffusions: list[Matrix], rows: int) -> bool:
     return not any(a[..., :rows].any() or a[..., rows:, :].any() for a in diffusions)
 
 
+def _may_hide_pulse(lifts: list[Matrix]) -> bool:
+    """Tell whether samples over time may have missed a noise, or seen only the tail of an entry."""
+    if any(a.ndim == 3 and is_zero(a) for a in lifts[1:]):
+        return True
+    sizes = (abs(a) for a in lifts if a.ndim == 3)
+    return any(((a > _TAIL * a.max(axis=0)).sum(axis=0) == 1).any() for a in sizes)
+
+
 class System:
     """The lifted coefficients of `equation` for a state of `shape`, on `span`.
 
@@ -105,6 +114,7 @@ class System:
             self._require_memory(self.size)
         samples = self._samples(span, None if nodes is None else direction * nodes)
         self.structure = self._examine(samples)
+        self.may_hide_pulse = self.varies and not self.is_sparse and _may_hide_pulse(samples[0])
         start = np.zeros(shape) if start is None else start
         # A unit for each row of the frame (state; I), in which no verdict depends on the user's.
         self.units, self.rounding = self._balance(mean_couplings(samples, span), start)

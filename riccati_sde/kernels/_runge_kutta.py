@@ -17,7 +17,7 @@ from ._weights import Polynomials, evaluate, row_for
 QUADRATIC, LEFT, RIGHT, CONSTANT = 1, 2, 4, 8
 
 
-class Fields(NamedTuple):
+class FieldTables(NamedTuple):
     """The drift and the diffusions at a step's start (`now`) and at its supporting values.
 
     `blocks` tells for each field which of its four terms are there. `half_orders` is 1, 2 or 3.
@@ -142,7 +142,7 @@ def _spread(
 @lean_kernel
 def advance(
     polynomials: Polynomials,
-    fields: Fields,
+    fields: FieldTables,
     integrals: Array,
     state: Array,
     at_start: bool,
@@ -240,5 +240,5 @@ def advance(
                     target[n] = y[n]
 
 
-def work_size(polynomials: Polynomials, fields: Fields, rows: int, cols: int) -> int:
+def work_size(polynomials: Polynomials, fields: FieldTables, rows: int, cols: int) -> int:
     return (10 + len(fields.blocks)) * rows * cols + rows + polynomials.weights

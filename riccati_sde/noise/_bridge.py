@@ -30,8 +30,10 @@ def leaf_profiles(shares: Array, knows_H: bool) -> Array:
 EQUAL_LEAVES = leaf_profiles(np.full((1, LEAVES), 1 / LEAVES), knows_H=True)
 
 
-def _moments(request: Request, profiles: Array, lengths: Array | float) -> kernel.Moments:
-    return kernel.Moments(request.noises, request.moments, profiles, np.reshape(lengths, (-1, 1)))
+def _moments(request: Request, profiles: Array, lengths: Array | float) -> kernel.BridgeMoments:
+    return kernel.BridgeMoments(
+        request.noises, request.moments, profiles, np.reshape(lengths, (-1, 1))
+    )
 
 
 def join_moments(

@@ -2,8 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from copy import copy
 from fractions import Fraction
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from .._base import (
     Attributes,
     Remark,
     Save,
+    Span,
     as_array,
     as_asked,
     as_word,
@@ -37,6 +40,7 @@ class NoiseGrid(ABC):
     noises: int
     is_even = True
     key: tuple[int, int] | None = None  # of the generator, if the noise is drawn
+    _read_span: Span | None = None
     direction = 1  # The user's time is -t if this is -1.
 
     def times(self, nodes: Array) -> Array:
@@ -47,8 +51,13 @@ class NoiseGrid(ABC):
 
         A jump on a node is then read on the step's own side.
         """
-        times = self.times(nodes)
-        return np.where((nodes == 0) | (nodes == self.steps), times, nudged(times, direction))
+        return nudged(self.times(nodes), direction).clip(*(self._read_span or self.span))
+
+    def read_within(self, span: Span) -> Self:
+        """Return the grid whose `inner_times` keep within these two."""
+        narrower = copy(self)
+        narrower._read_span = span
+        return narrower
 
     def stamps(self, nodes: Array) -> Array:
         """Return integers that set these nodes apart from those of a run on another span.
@@ -118,18 +127,22 @@ class NoiseGrid(ABC):
         """Return the grid whose steps are the equal parts of these; `parts` is a power of two."""
         raise NotImplementedError
 
-    def _slack(self, nodes: Array, precision: float) -> Array:
-        """Return how far a time may be from each of these nodes."""
+    def shortest_steps(self, nodes: Array) -> Array:
+        """Return the length of the shorter step next to each of these nodes."""
         around = self.times(np.clip(nodes + np.array([[-1], [0], [1]]), 0, self.steps))
         gaps = np.diff(around, axis=0)
-        return time_slack(self.span, np.where(gaps > 0, gaps, np.inf).min(axis=0), precision)
+        return np.where(gaps > 0, gaps, np.inf).min(axis=0)
+
+    def slack(self, nodes: Array, precision: float = 0.0) -> Array:
+        """Return how far a time may be from each of these nodes."""
+        return time_slack(self.span, self.shortest_steps(nodes), precision)
 
     def holds(self, times: Array) -> bool:
         nodes = self.nearest_nodes(times).clip(0, self.steps)
-        return bool((abs(self.times(nodes) - times) <= self._slack(nodes, 0.0)).all())
+        return bool((abs(self.times(nodes) - times) <= self.slack(nodes)).all())
 
     def require_within(self, times: Array, name: str, precision: float = 0.0) -> None:
-        before, after = self._slack(np.array([0, self.steps]), precision)
+        before, after = self.slack(np.array([0, self.steps]), precision)
         outside = (times < self.span[0] - before) | (times > self.span[1] + after)
         if outside.any():
             start, end, time = self._shown(*self.span, times[outside][0])
@@ -139,7 +152,7 @@ class NoiseGrid(ABC):
         """Return the nodes at `times`, or raise if one is off the grid."""
         self.require_within(times, name, precision)
         nodes = self.nearest_nodes(times)
-        off = abs(self.times(nodes) - times) > self._slack(nodes, precision)
+        off = abs(self.times(nodes) - times) > self.slack(nodes, precision)
         if off.any():
             time, nearest = self._shown(times[off][0], self.times(nodes)[off][0])
             advice = ""
@@ -158,7 +171,7 @@ class NoiseGrid(ABC):
     def jump_doubt(self, jumps: Array) -> Remark | None:
         """Say so if a jump of a coefficient is off the grid."""
         nodes = self.nearest_nodes(jumps)
-        is_off = abs(self.times(nodes) - jumps) > self._slack(nodes, 0.0)
+        is_off = abs(self.times(nodes) - jumps) > self.slack(nodes)
         # The two sides of a very short pulse are not both on the node that they are near.
         is_off[1:] |= (np.diff(nodes) == 0) & (np.diff(jumps) > time_rounding(jumps[1:]))
         off = jumps[is_off]

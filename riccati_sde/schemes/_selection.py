@@ -15,6 +15,7 @@ from ..equations import (
     Survey,
     System,
     as_equation,
+    examined_system,
     survey,
 )
 from ._methods import METHODS
@@ -93,7 +94,7 @@ def analyze(
             raise TypeError("An SDE's structure depends on where it goes, so pass initial= too.")
         return select_for_fields(survey(equation, starts, span), "auto", None)
     shape = as_equation(equation)._state_shape(sum(span) / 2, starts.shape if starts else None)
-    return select(System(equation, shape, span), "auto", None)
+    return select(examined_system(equation, shape, span), "auto", None)
 
 
 def select(system: System, method: str, order: float | None) -> Analysis:

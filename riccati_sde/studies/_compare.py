@@ -150,8 +150,13 @@ def compare(
         # Of a hidden error, only the upper bound is known.
         least = np.nanmin(np.where(is_hidden, errors[2], errors[0]), initial=np.inf)
         allowed = max(_CONVERGED * least, rounding * np.sqrt(finest))
-        allowed = min(allowed, rounding) if problem.doubt(runs.grid(finest)) else allowed
-        if not _proven(change, measure) <= allowed:
+        if problem.doubt(runs.grid(finest)):
+            notes.append(
+                f"The reference ({source}) has not converged: a coefficient jumps inside its "
+                "steps, or changes too fast for them, so the errors may be wrong. Take more steps "
+                "with any jumps on their grid, or pass exact=."
+            )
+        elif not _proven(change, measure) <= allowed:
             notes.append(
                 f"The reference ({source}) has not converged: halving its steps changes it by "
                 f"{change[0]:.1e}, beside a least error of {least:.1e}, so the errors may be "

@@ -1,5 +1,6 @@
 """The table of functions of time that are hard to follow, and references that know their breaks."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -118,3 +119,12 @@ def each_hard_function(where=lambda hard: True):
     """Run a test on the table, or on the rows that have a meaning for it."""
     rows = [hard for hard in HARD if where(hard)]
     return pytest.mark.parametrize("hard", rows, ids=[hard.name for hard in rows])
+
+
+def right_or_warned(compute, expected, rtol):
+    """Require a result that is right, unless it comes with a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", rs.SolverWarning)
+        found = compute()
+    if not caught:
+        np.testing.assert_allclose(found, expected, rtol)

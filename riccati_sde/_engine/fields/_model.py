@@ -48,10 +48,11 @@ class FieldProblem(Model):
         return replace(self, scheme=select_for_fields(self.survey, method, order))
 
     def stepper(self, grid: NoiseGrid) -> Stepper:
-        return FieldStepper(self.survey, self.scheme, grid)
+        return FieldStepper(self.survey, self.scheme, self.for_reading_at_nodes(grid))
 
     def signals(self) -> Signals | None:
-        return field_signals(self.survey, self.span) if self.survey.uses_time else None
+        found = self.survey
+        return field_signals(found.fields, found.states, self.span) if found.uses_time else None
 
     def rates(self, times: Array) -> Array:
         return np.full(len(times), self.survey.rate)

@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array, Remark, Starts
+from ..._base import SINGLE_ROUNDING, Array, Remark, Starts, inner_ends
 from ..._numerics import FIRST_CELLS, CubicTable, bins_of, first_edges, tabulate
 from ...equations import Pair, non_commuting_pairs
 from ...kernels import LANES, empty_blocks, modulated
 from ...noise import NoiseGrid, Request, area
 from ...schemes import Analysis
 from .._observer import triangular
-from ..steppers import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, segment_length
+from ..steppers import BLOCK_OPERATIONS_PER_SECOND, Batch, Plan, reading_times, segment_length
 from ._model import MeanLifts, Modulated, ModulatedModel, ModulatedStepper, with_outputs
 
 _BISECTIONS = 30  # to find where the coefficients stop being defined
+_LEAST_JUMP = 1e-3  # A smaller jump adds less to the error than the scheme has anyway.
 _STALE_CELLS = 512  # A feature that moves with time leaves cells behind; so many are forgotten.
 _ENTRY_OPERATIONS = 20  # for an entry of the tables, in one step of a block
 
@@ -46,6 +47,19 @@ class FactorModel(ModulatedModel):
 
     def stepper(self, grid: NoiseGrid) -> "_FactorStepper":
         return _FactorStepper(self, grid.with_lean_areas() if self.owns_noise else grid)
+
+    def harmful_jumps(self, jumps: Array) -> Array:
+        """A jump that shows at one value of y alone is a jump in y, which moves with time."""
+
+        def changed_values(t: float) -> int:
+            before, after = (
+                np.hstack([part.reshape(len(part), -1) for part in _entries(self, s, y)])
+                for s in (np.nextafter(t, -np.inf), t)
+            )
+            return int((abs(after - before) > SINGLE_ROUNDING * abs(after)).any(axis=1).sum())
+
+        y = self.source.likely
+        return np.array([t for t in jumps.tolist() if changed_values(t) > 1])
 
 
 def factor_model(
@@ -76,7 +90,7 @@ def _last_defined(source: Modulated, start: float, end: float) -> float:
 
     def is_defined(y: float) -> bool:
         try:
-            for t in source.span:
+            for t in inner_ends(source.span).tolist():
                 source.at(t, np.array([y]))
             source.terminal(np.array([y]))
         except (ArithmeticError, ValueError):
@@ -93,24 +107,41 @@ def _last_defined(source: Modulated, start: float, end: float) -> float:
 
 class _FactorStepper(ModulatedStepper):
     def __init__(self, model: FactorModel, grid: NoiseGrid) -> None:
-        self.model, self.grid = model, grid
+        self.model, self.grid, self._signals = model, grid, model.signals()
         entries = 8 * FIRST_CELLS * (model.noises + 2) * (model.states + 1) ** 2
         self.segment = segment_length(grid, True, entries) if model.varies else grid.steps
 
     def plan(self, first: int, last: int) -> Plan:
-        return _FactorPlan(self.model, self.grid, first, last)
+        times = np.array(self.grid.span[:1])
+        if self._signals is not None:
+            nodes = np.arange(first, last + 1)
+            before, after = reading_times(self.grid, nodes, self._signals.values)
+            times = np.concatenate([after[:1], self.grid.times(nodes[1:-1]), before[-1:]])
+        return _FactorPlan(self.model, self.grid, first, last, times)
+
+    def end_of_plan(self, first: int, last: int) -> int:
+        """Two steps share the table of the node between them, so a plan ends at a jump."""
+        if self._signals is None or last - first < 2:
+            return last
+        nodes, values = np.arange(first + 1, last), self._signals.values
+        before, after = map(values, reading_times(self.grid, nodes, values))
+        sizes = np.maximum(abs(before), abs(after)).max(axis=0)
+        jumps = nodes[(abs(after - before) > _LEAST_JUMP * sizes).any(axis=1)]
+        return int(jumps[0]) if len(jumps) else last
 
 
 class _FactorPlan(Plan):
-    def __init__(self, model: FactorModel, grid: NoiseGrid, first: int, last: int) -> None:
+    def __init__(
+        self, model: FactorModel, grid: NoiseGrid, first: int, last: int, times: Array
+    ) -> None:
         source, n, d = model.source, model.states, model.noises
         self.first, self._varies, self._steps = first, model.varies, grid.steps
         tables, edges = [], first_edges(*model.defined)
-        for t in grid.times(np.arange(first, last + 1 if model.varies else first + 1)).tolist():
+        for t in times.tolist():
             tables.append(tabulate(partial(_entries, model, t), edges, source.likely))
             if len(edges := tables[-1].edges) > len(tables[0].edges) + _STALE_CELLS:
                 edges = first_edges(*model.defined)
-        count = source.at(grid.span[0], source.likely[:1]).matrices.shape[1]
+        count = source.at(sum(grid.span) / 2, source.likely[:1]).matrices.shape[1]
         pairs = _pairs(tables, n, d, count)
         self.request, self._terminal = Request(d, [area(*pair) for pair in pairs], 1.0), -1
         if source.has_cost and last == grid.steps:
@@ -153,11 +184,11 @@ class _FactorPlan(Plan):
 
 
 def _entries(model: FactorModel, t: float, y: Array) -> list[Array]:
-    matrices, weight, outputs = model.source.at(t, y)
+    matrices, weight = model.source.at(t, y)
     entries = [
         *model.motion.at(t, y),
         *matrices[:, :, :-1].swapaxes(0, 1),
-        outputs,
+        model.source.outputs(t, y),
     ]
     return [*entries, _packed(weight)] if model.source.has_cost else entries
 

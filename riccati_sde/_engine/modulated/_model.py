@@ -20,11 +20,10 @@ _PROBES = 32  # times at which the sizes of the coefficients are taken
 
 
 class Frozen(NamedTuple):
-    """What acts on z: the square M_k, with last rows of zeros; the cost's weight; the outputs."""
+    """What acts on z: the square M_k, with last rows of zeros, and the cost's weight."""
 
     matrices: Array
     weight: Array
-    outputs: Array
 
 
 class Modulated(ABC):
@@ -41,6 +40,10 @@ class Modulated(ABC):
 
     @abstractmethod
     def at(self, t: float, y: Array) -> Frozen: ...
+
+    @abstractmethod
+    def outputs(self, t: float, y: Array) -> Array:
+        """Return the matrix that takes z to what is reported beside x."""
 
     @abstractmethod
     def terminal(self, y: Array) -> Array:
@@ -102,7 +105,7 @@ class ModulatedModel(Model):
 
 def with_outputs(source: Modulated, starts: Starts, y: Array) -> Starts:
     """Append the outputs and the factor, whose one value is in `y`, to the starts of x."""
-    x, matrix = starts.values[..., 0], source.at(source.span[0], y).outputs[0]
+    x, matrix = starts.values[..., 0], source.outputs(source.span[0], y)[0]
     rows = np.column_stack([x, x @ matrix[:, :-1].T + matrix[:, -1], np.full(len(x), y[0])])
     return replace(starts, values=rows[..., None], given_shape=rows.shape[1:])
 

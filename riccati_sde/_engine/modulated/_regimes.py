@@ -104,7 +104,7 @@ class _RegimePlan(Plan):
         )
         self.doubt = magnus_doubt(step, 1.5, units)
         ends = grid.times(np.arange(first + 1, last + 1 if source.varies else first + 2))
-        outputs = np.array([source.at(t, regimes).outputs for t in ends.tolist()])
+        outputs = np.array([source.outputs(t, regimes) for t in ends.tolist()])
         is_last = source.has_cost and last == grid.steps
         self._tables = modulated.RegimeTables(
             polynomials,
@@ -188,7 +188,7 @@ def _sample(source: Modulated, grid: NoiseGrid, first: int, last: int) -> tuple[
     Without offsets, the steps act on x alone.
     """
     times = gauss_times(grid, first, last, 2) if source.varies else np.array([[grid.span[0]]])
-    matrices, weights, _ = zip(
+    matrices, weights = zip(
         *(source.at(t, source.likely) for t in times.ravel().tolist()), strict=True
     )
     stack, samples = np.reshape(matrices, (len(times), -1, *matrices[0].shape[1:])), []

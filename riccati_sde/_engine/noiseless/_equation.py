@@ -28,6 +28,7 @@ _NOT_STIFF = 4.0  # rate times step, below which the plain iteration converges w
 _FULL_ITERATIONS = 8  # With the exact derivative, more mean that the step is too long.
 _ITERATION_SHARE = 1 / 30  # of the tolerance; this error adds up, unlike that inside a step
 _FOLLOWED_GROWTH = 8.0  # rate times step, up to which the stages follow a growing mode
+_STALE = 2.0  # Factorisations are dropped once the derivative has shrunk by this factor.
 _OTHER_CHART = 1e-2  # There the unknowns are at most about 1, and pass through zero.
 
 Solve = Callable[[Array], Array]
@@ -44,6 +45,7 @@ class ChartODE(ODE):
         self._rising, self._peak, self._elapsed = rising, abs(start), 0.0
         self._floor: Array | float = 0.0  # the least size of each unknown
         self._start, self._h = start, 0.0  # of the latest attempt
+        self._kept_rate = 0.0  # of the derivative whose factorisations are kept
         self._is_plain = self._was_slow = False
         self.keeps_factors, self.entries = chart.is_sparse, chart.entries
         self.forget()
@@ -67,6 +69,10 @@ class ChartODE(ODE):
     def attempt(self, times: Array, h: float, start: Array, carried: Array, tol: float) -> Attempt:
         chart, lifts = self._chart, self._chart.lifts(times)
         chart.linearise(lifts[len(lifts) // 2], start)
+        # A derivative from a stiffer time would make every correction look converged.
+        if not (self._schur or self._factors) or chart.rate < self._kept_rate / _STALE:
+            self.forget()
+            self._kept_rate = chart.rate
         self._start, self._h, self._floor = start, h, _OTHER_CHART
         if chart.order is None:
             zero = zero_level(self._peak, chart.terms(start, self._elapsed + h), tol)

@@ -96,7 +96,7 @@ class _DirectPlan(Plan):
         pairs = frozenset((noises[i], noises[j]) for i, j in non_commuting_pairs(list(both[1:])))
         polynomials = list(ito_integrals(noises, pairs, additive, h, order)) or [[], [], []]
         self._polynomials, self.request = tabulate_polynomials(polynomials, system.noises, order)
-        self._fields = kernel.Fields(
+        self._fields = kernel.FieldTables(
             now=_by_step(now),
             later=_by_step(later),
             lengths=np.reshape(h, (-1, 1)),

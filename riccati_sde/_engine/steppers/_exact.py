@@ -43,7 +43,7 @@ class ExactStepper(Stepper):
                 'used with an ObservedPath. Leave method="auto".'
             )
         self.grid, self.is_complex, self.key = grid, is_complex, grid.key
-        (rows, cols), doubling = system.shape, 1 + is_complex
+        (rows, cols), doubling = system.shape, 2 if is_complex else 1
         self.size = size = doubling * rows * cols
         require_memory(
             8.0 * size * (_MATRICES * size + 4 * _DEGREE * system.noises),

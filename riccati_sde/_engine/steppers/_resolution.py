@@ -1,9 +1,11 @@
 """Signs that the steps are too long for a scheme's error to mean anything."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from ..._base import Array, Matrix, Remark
+from ..._base import EPSILON, Array, Matrix, Remark, nudged
 from ..._numerics import SCANNED_TIMES, Signals, Variation, scan
 from ...equations import bracket
 from ...noise import NoiseGrid
@@ -21,6 +23,8 @@ _CHEAP_ENTRIES = 1 << 22  # So many take a few milliseconds to scan.
 _EXAMINED_PAIRS = 1000  # of more, a sample is taken
 _STEPS_IN_PANEL = 8  # So many follow whatever one polynomial of the scan does.
 _MISSED_SHARE = 0.005  # of a coefficient's spread; an oscillation of 2 radians a step misses this
+_NEAR_NODE = 1e-3  # of a step; a smooth function read so far either side has the node's mean
+_SINGULAR = 100.0  # A value so many times larger at an end than next to it is singular there.
 _NUDGES = 128  # in a step, for a slope
 
 
@@ -60,8 +64,10 @@ def magnus_doubt(
     return _advice("the Magnus series may not converge on them", excess) if excess > 1 else None
 
 
-def variation_doubt(signals: Signals | None, grid: NoiseGrid) -> Remark | None:
-    """Check that the steps follow the coefficients' changes in time."""
+def variation_doubt(
+    signals: Signals | None, grid: NoiseGrid, harmful: Callable[[Array], Array]
+) -> Remark | None:
+    """Check that the steps follow the coefficients. `harmful` picks the jumps that count."""
     if signals is None:
         return None
     affordable = max(_LEAST_TIMES, 4 * grid.steps, _CHEAP_ENTRIES // signals.entries)
@@ -71,7 +77,28 @@ def variation_doubt(signals: Signals | None, grid: NoiseGrid) -> Remark | None:
     is_curved = variation.curvature.any() or len(variation.kinks)
     if is_curved and (excess := _missed(variation, grid)) > 1:
         return _advice("a coefficient changes too fast for them", excess)
-    return grid.jump_doubt(variation.jumps)
+    return grid.jump_doubt(harmful(variation.jumps))
+
+
+def reading_times(
+    grid: NoiseGrid, nodes: Array, values: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Return where to read `values` for the step before each of these nodes, and for that after.
+
+    A jump that counts as on a node is read on each side. An end of the span at which the values are
+    singular is read a quarter of a step inside.
+    """
+    times = grid.times(nodes)
+    reach = np.minimum(grid.slack(nodes), _NEAR_NODE * grid.shortest_steps(nodes))
+    before, after = nudged(times - reach, -1), nudged(times + reach, 1)
+    for row in np.flatnonzero((nodes == 0) | (nodes == grid.steps)):
+        neighbour = grid.times(np.array(1 if nodes[row] == 0 else grid.steps - 1))
+        near, inside = times[row] + (neighbour - times[row]) * np.array([EPSILON**2, 1 / 4])
+        near = np.nextafter(near, neighbour)
+        at_end, within = np.abs(values(np.array([near, inside]))).reshape(2, -1)
+        is_singular = ((at_end > _SINGULAR * within) & (within > 0)).any()
+        before[row] = after[row] = inside if is_singular else near
+    return before, after
 
 
 def _missed(variation: Variation, grid: NoiseGrid) -> float:

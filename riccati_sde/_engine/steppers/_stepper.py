@@ -69,6 +69,10 @@ class Stepper(ABC):
     @abstractmethod
     def plan(self, first: int, last: int) -> Plan: ...
 
+    def end_of_plan(self, first: int, last: int) -> int:
+        """Return the node, `last` at most, up to which one plan can serve from `first` on."""
+        return last
+
     @abstractmethod
     def start(self, values: Array, blocks: int) -> Array:
         """Return the state for initial values over (path, row, col); one path stands for all."""

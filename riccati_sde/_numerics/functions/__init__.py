@@ -1,10 +1,11 @@
 """Users' functions: calling them, tables that stand for them, and the scan of what they do."""
 
 from ._arguments import takes_factor, uses_time
+from ._array_functions import ArrayFunction, LatestValues, SharedPart
 from ._breaks import shared_breaks
 from ._coefficient import Check, Coefficient, call, first_value
-from ._curve import ArrayFunction, Curve, as_function, is_over_time, labels_of
-from ._scan import SCANNED_TIMES, scan
+from ._curve import Curve, as_function, is_over_time, labels_of
+from ._scan import ROUGHLY, SCANNED_TIMES, scan
 from ._signals import (
     ENTRIES_AT_ONCE,
     GOLDEN_RATIO,

@@ -11,12 +11,14 @@ from scipy import sparse
 
 from ..._base import TABLES, Array, CoefficientLike, Matrix, Shaped, as_array, is_asymmetric, warn
 from ._arguments import Function, doubt_of_argument, require_one_argument, takes_factor, uses_time
-from ._curve import ArrayFunction, Curve, as_function, labels_of
+from ._array_functions import ArrayFunction
+from ._curve import Curve, as_function, labels_of
 
 # Takes a value and its name, and returns a clean copy or raises.
 Check: TypeAlias = Callable[[object, str], Matrix]
 
 _SAME_VALUE = 1e-12  # An array of y may take another route through a function than a number does.
+_NUMBERS, _SEQUENCES = (float, int), (list, tuple)  # A union of types is built anew in each test.
 _FEW_VALUES = 16  # For up to so many values of y, a plain call for each is the quickest.
 
 
@@ -206,8 +208,8 @@ def _points(y: Array) -> list[float]:
 
 def _snapshot(value: Matrix) -> Matrix:
     """Copy a value, since a function may fill and return the same container every time."""
-    if isinstance(value, list | tuple):
-        return [entry if isinstance(entry, float | int) else _snapshot(entry) for entry in value]
+    if isinstance(value, _SEQUENCES):
+        return [entry if isinstance(entry, _NUMBERS) else _snapshot(entry) for entry in value]
     if isinstance(value, np.ndarray):
         return value.copy()
     return np.array(value) if isinstance(value, memoryview) else deepcopy(value)

@@ -1,6 +1,5 @@
 """Functions of time that are given as tables."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -16,34 +15,20 @@ from ..._base import (
     Array,
     LabelLists,
     Matrix,
-    are_equal_steps,
     as_array,
     as_word,
-    even_times,
     label_lists,
     precision_of,
     time_slack,
+    without_summed_rounding,
 )
+from ._array_functions import ArrayFunction
 
 _INTERPOLATIONS = "linear", "cubic", "hold"
-# In units of the last place. A held value starts this early, so that 3 * 0.1 serves for 0.3.
-_EARLY_UNITS = 4
+# A held value starts so many roundings early, so that the knot 3 * 0.1 serves the sample at 0.3.
+_EARLY = 2
 
 _Value = TypeVar("_Value")
-
-
-class ArrayFunction(ABC):
-    """A function of t that takes many times at once, and says where it may not be smooth."""
-
-    _knots: Array = np.empty(0)
-    _jumps: Array = np.empty(0)  # Each is the first number that has the new value.
-
-    @abstractmethod
-    def _over(self, times: Array, name: str) -> Array:
-        """Return the values with time first. An error calls the function `name`."""
-
-    def __call__(self, t: float) -> Array:
-        return self._over(np.array([t]), "A function")[0]
 
 
 class Curve(ArrayFunction):
@@ -81,8 +66,9 @@ class Curve(ArrayFunction):
         self._times = _as_knots(times, least=1 if self._interpolation == "hold" else 2)
         self._table = _time_first(values, self._times)
         self._values = _as_values(values if self._table is None else self._table, self._times)
-        self._knots = _without_rounding(self._times, precision_of(times))
-        self._slack = float(time_slack(tuple(self._knots[[0, -1]]), precision=precision_of(times)))
+        self._precision = max(precision_of(times), EPSILON)
+        self._knots = without_summed_rounding(self._times)
+        self._slack = float(time_slack(tuple(self._knots[[0, -1]]), precision=self._precision))
         self._pieces = self._interpolant()
         for array in (self._times, self._values):
             array.flags.writeable = False
@@ -122,7 +108,7 @@ class Curve(ArrayFunction):
         if self._interpolation == "linear":
             slopes = (np.diff(values, axis=0).T / np.diff(knots)).T
             return PPoly(np.array([slopes, values[:-1]]), knots)
-        starts = knots - _EARLY_UNITS * np.spacing(np.maximum(abs(knots), abs(knots[0])))
+        starts = knots - _EARLY * self._precision * np.maximum(abs(knots), abs(knots[0]))
         changes = (values[1:] != values[:-1]).any(axis=tuple(range(1, values.ndim)))
         self._jumps = starts[1:][changes]
         # The last piece needs an end, but SciPy continues it beyond that.
@@ -149,9 +135,9 @@ class Curve(ArrayFunction):
     def _mapped(self, change: Callable[[Matrix], Matrix]) -> "Curve":
         """Return the curve of a linear function of the values, which gets them all at once."""
         given = self._values if self._table is None else self._table
-        changed = Curve(self._knots, change(given), self._interpolation)
-        changed._slack = self._slack
-        return changed
+        is_single = self._precision > EPSILON
+        times = self._times.astype(np.float32) if is_single else self._times
+        return Curve(times, change(given), self._interpolation)
 
 
 def is_over_time(value: object) -> bool:
@@ -202,17 +188,6 @@ def _as_knots(times: ArrayLike, least: int) -> Array:
             f"times must increase strictly, but {knots[k + 1]:g} follows {knots[k]:g}. Sort the "
             'table by time. For a jump, use interpolation="hold", or two times that are close.'
         )
-    return knots
-
-
-def _without_rounding(knots: Array, precision: float) -> Array:
-    """Return the times that the knots stand for, so that a held value starts on its sample."""
-    if precision > EPSILON:
-        # The shortest decimal that float32 rounds to a number is the one that was typed.
-        knots = knots.astype(np.float32).astype(str).astype(float)
-    if len(knots) > 2 and are_equal_steps(knots, precision):
-        even = even_times((knots[0], knots[-1]), len(knots) - 1)
-        return even if abs(even - knots).max() < np.diff(knots).min() / 100 else knots
     return knots
 
 

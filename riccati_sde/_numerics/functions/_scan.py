@@ -18,6 +18,7 @@ from ._signals import GOLDEN_RATIO, Mixtures, Signals
 from ._variation import Variation
 
 SCANNED_TIMES = 2048  # A plain function takes a millisecond or two for so many.
+ROUGHLY = 1e-3  # This tolerance serves a scan that only has to show where things happen.
 _MOST_PANELS = 1 << 15  # It takes a few seconds for so many.
 _MARGIN = 1e-6  # of the span; a function need not be defined at the very ends
 _LEAST_FEATURE = 1e-10  # A tighter tol looks as closely as this; sin(1e5 t) has such rounding.

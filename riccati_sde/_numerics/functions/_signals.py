@@ -1,9 +1,9 @@
 """What the scan looks at: some real numbers that change with time where the coefficients do."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -44,6 +44,19 @@ class Signals:
     knots: Array = field(default_factory=_no_times)
     jumps: Array = field(default_factory=_no_times)
     entries: int = 1
+
+    def reflected(self, span: Span) -> Self:
+        """Return the signals of a problem that runs through the span from its end to its start."""
+        return replace(
+            self,
+            values=partial(_reflected, self.values, sum(span)),
+            knots=sum(span) - self.knots[::-1],
+            jumps=sum(span) - self.jumps[::-1],
+        )
+
+
+def _reflected(values: Callable[[Array], Array], total: float, times: Array) -> Array:
+    return values(total - times)
 
 
 def probe_times(span: Span, count: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..._base import EPSILON, Array, Span, matches, time_slack
+from ..._base import EPSILON, Array, Span
 
 
 def _no_times() -> Array:
@@ -107,16 +107,6 @@ class Variation:
         first = (self.edges[1] - start) / 2 if self.is_singular[0] else first
         last = (end - self.edges[-2]) / 2 if self.is_singular[-1] else last
         return np.clip(times, start + first, end - last)
-
-    def sides(self, nodes: Array, gap: float) -> tuple[Array, Array]:
-        """Return where to read the functions for the step before each node, and for that after.
-
-        The two differ where a node lies on a jump. No step is shorter than `gap`.
-        """
-        found = matches(nodes, self.jumps, time_slack(self.span, gap))
-        jumps = np.append(self.jumps, np.nan)[found]
-        before = np.where(found < 0, nodes, np.nextafter(jumps, -np.inf))
-        return self.inside(before), self.inside(np.where(found < 0, nodes, jumps))
 
     def quadrature(self, cuts: Array, points: int) -> tuple[Array, Array, Array]:
         """Return Gauss's rule for each interval between the cuts, split at the panels' edges.

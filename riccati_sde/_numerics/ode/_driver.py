@@ -22,6 +22,7 @@ _WORTH_GROWING = 1.3  # A step that could grow by less keeps its length, and so 
 _SLIVER = 0.05  # No step leaves this share of itself before an edge, or starts so near one.
 _PANELS_IN_STEP = 4  # The stages then come as close as the features of a panel are wide.
 _MOST_STALLS = 30  # A rough spot in a coefficient stalls a few steps, and a pole all of them.
+_WITHIN_ROUNDING = 1 / 256  # of a stalled step; this is a quarter of the last place of the time
 _INSIDE = 4  # roundings; a coefficient is read this far inside a step that ends on a jump
 
 _LEAST_BREAKS = 6  # Fewer are quicker to take one step at a time.
@@ -87,8 +88,6 @@ class _Driver:
             yield step
             self._time = float(step.edges[-1])
             self._unknowns, self._carried = self._ode.advance(step.rows, step.carried)
-            if self._time in self._variation.jumps:
-                self._ode.forget()
 
     def _try_step(self) -> CollocationStep | None:
         """Take an ordinary step, or shorten the next try."""
@@ -115,9 +114,11 @@ class _Driver:
         # A shorter step would be lost in rounding, or would not resolve a singular coefficient.
         is_best_possible = has_converged and (is_stalled or reach.is_singular)
         if not (is_accurate or is_best_possible):
-            if is_stalled:
+            # Within the last place of the time, nothing varies, so the iteration may converge.
+            least = shortest * _WITHIN_ROUNDING if is_stalled else shortest
+            if min(reach.length, self._h) <= least:
                 raise StepFailure
-            self._h, self._growth = max(reach.length * max(change, _MOST_SHRINKING), shortest), 1.0
+            self._h, self._growth = max(reach.length * max(change, _MOST_SHRINKING), least), 1.0
             ode.forget()
             return None
 
@@ -210,7 +211,8 @@ class _Driver:
         elapsed = self._time - self._origin + self._lag
         # Times are finely spaced near zero, and lags are finely spaced near the origin.
         rounding = float(time_rounding(min(elapsed, abs(self._time))))
-        return max(rounding, self._ode.shortest * elapsed)
+        left, right = self._edges[self._panel() :][:2]
+        return max(rounding, self._ode.shortest * min(elapsed, right - left))
 
     def _reach(self) -> _Reach:
         """Return how far a step may go, without passing a break or skipping a narrow panel."""

@@ -35,7 +35,7 @@ class ODE(ABC):
     stages = STAGES
     entries: float  # the memory that `field` takes for one time, in numbers
     largest = np.inf  # A larger unknown counts as an overflow.
-    shortest = 0.0  # A step below this share of the elapsed time has stalled.
+    shortest = 0.0  # A step below this share of the elapsed time, and of its panel, has stalled.
     end_share = 1e-3  # At most this share of the error inside a smooth step is left at its end.
     keeps_factors = False  # If so, steps of the same length are much cheaper.
 
@@ -61,7 +61,7 @@ class ODE(ABC):
 
     @abstractmethod
     def forget(self) -> None:
-        """Drop any Jacobian, since a step has failed or the coefficients jump."""
+        """Drop any Jacobian, since a step has failed."""
 
 
 class NewtonODE(ODE):
@@ -98,7 +98,8 @@ class NewtonODE(ODE):
 
     def advance(self, rows: Array, carried: Array) -> tuple[Array, Array]:
         self._is_fresh = False
-        if self._is_slow:
+        # A Jacobian from a stiffer time would make every correction look converged.
+        if self._is_slow or self.varies:
             self._resolvent = None
         return rows[-1], carried
 

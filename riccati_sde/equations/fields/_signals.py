@@ -8,15 +8,14 @@ from ..._base import SUMMED_ROUNDING, Array, Span
 from ..._numerics import GOLDEN_RATIO, Signals, condensed, known_breaks
 from ._fields import Fields
 from ._sde import CurveField
-from ._survey import Survey
 
 _WATCHED_STATES = 8  # A change may show at some states alone.
 _CALL_COST = 500  # A call of a field takes about as long as so many entries of a matrix.
 
 
-def field_signals(survey: Survey, span: Span) -> Signals:
+def field_signals(fields: Fields, states: Array, span: Span) -> Signals:
     """Return the signals in the time of `span`, which is -t for a backward run."""
-    fields, states = survey.fields, survey.states[:, :: len(survey.states.T) // _WATCHED_STATES]
+    states = states[:, :: len(states.T) // _WATCHED_STATES]
     curves = [f.coefficient for f in fields.equation._fields if isinstance(f, CurveField)]
     knots, jumps = known_breaks(curves, fields.direction)
     return Signals(

@@ -7,12 +7,13 @@ from itertools import combinations
 import numpy as np
 
 from ..._base import Array, Span, Starts, require_memory
-from ..._numerics import GOLDEN_RATIO, uses_time
+from ..._numerics import GOLDEN_RATIO, ROUGHLY, scan, uses_time
 from .._calculus import calculus_needed
 from .._system import MOST_PAIRS, Pair
 from ._domain import positive_cone
 from ._fields import Fields
 from ._sde import SDE
+from ._signals import field_signals
 
 _PATHS, _STEPS = 11, 16  # of the rough run; the paths are more if the state has so many rows
 _LOOKS = 8  # times at which the noise is examined
@@ -49,19 +50,29 @@ def survey(equation: SDE, starts: Starts, span: Span) -> Survey:
         fields = replace(fields, units=units)
         states = fields.inside(_shrunk(states, fields.shape))
         _require_separate_paths(fields, times[_STEPS // 2], states)
+        tile = np.array(states.T).reshape(-1, *fields.shape)
+        varies = any(callable(f) and uses_time(f, tile.copy()) for f in equation._fields)
+        look_times = times[:: _STEPS // _LOOKS]
+        if varies and _has_unseen_noise(fields, look_times, states):
+            variation = scan(field_signals(fields, states, (start, end)), (start, end), ROUGHLY)
+            look_times = np.append(look_times, variation.samples(2))
         looks = [
-            noise_structure(fields, t, states[:, n :: _LOOKS + 1])
-            for n, t in enumerate(times[:: _STEPS // _LOOKS])
+            noise_structure(fields, t, states[:, n % _LOOKS :: _LOOKS + 1])
+            for n, t in enumerate(look_times)
         ]
     kinds = {kind for kind, _ in looks}
     noise = next(kind for kind in ("general", "commuting", "additive", "none") if kind in kinds)
     if equation.calculus is None and any(matters for _, matters in looks):
         raise calculus_needed()
-    tile = np.array(states.T).reshape(-1, *fields.shape)
-    varies = any(callable(f) and uses_time(f, tile.copy()) for f in equation._fields)
     # Noises that commute here may not elsewhere, so if one pair needs its area, all get theirs.
     pairs = frozenset(combinations(range(fields.noises), 2) if noise == "general" else ())
     return Survey(fields, states, noise, pairs, rate, varies)
+
+
+def _has_unseen_noise(fields: Fields, times: Array, states: Array) -> bool:
+    """Tell whether a diffusion that is a function is zero at all these times, as a pulse may be."""
+    functions = [k for k, f in enumerate(fields.equation._fields) if k and callable(f)]
+    return any(not any(fields.one(k, t, states).any() for t in times) for k in functions)
 
 
 def _at_start(

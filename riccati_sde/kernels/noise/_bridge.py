@@ -27,7 +27,7 @@ STEPS_AT_ONCE = 8  # a power of two; their normal numbers stay in the first cach
 MEANS, SLOPES, UNSEEN, SPREAD, SHARE, PROFILE = 0, 3, 6, 7, 8, 9
 
 
-class Moments(NamedTuple):
+class BridgeMoments(NamedTuple):
     """Row (n, i, j, k) of `table`, padded with -1, goes to the last columns of the integrals.
 
     `profiles` has the singles of all leaves in a row, and `lengths` a row, for each step or all.
@@ -40,7 +40,7 @@ class Moments(NamedTuple):
 
 
 @routine
-def _sum_leaves(moments: Moments, step: int, leaves: Pointer, end: Pointer) -> None:
+def _sum_leaves(moments: BridgeMoments, step: int, leaves: Pointer, end: Pointer) -> None:
     """Fill the row that stops at `end`, from leaves[noise, leaf, 3]."""
     count, total = moments.profiles.shape[1] // PROFILE, len(moments.table)
     profiles, table = row_for(moments.profiles, step), scalars_of(moments.table)
@@ -108,7 +108,7 @@ def _descend(H: Lanes, step: int, normals: Pointer, leaves: Pointer) -> None:
 
 @lean_kernel
 def draw_moments(
-    tree: Tree, first_block: int, first_node: int, moments: Moments, work: Array, out: Array
+    tree: Tree, first_block: int, first_node: int, moments: BridgeMoments, work: Array, out: Array
 ) -> None:
     """Complete out[block, step], which holds W and H of the nodes from `first_node` on.
 
@@ -135,7 +135,7 @@ def draw_moments(
 
 
 @lean_kernel
-def join_moments(parts: Array, moments: Moments, work: Array, out: Array) -> None:
+def join_moments(parts: Array, moments: BridgeMoments, work: Array, out: Array) -> None:
     """Complete out[block, step], which holds W and H, from those of parts[block, part].
 
     `work` has room for three vectors of singles for each noise and each part of a step.

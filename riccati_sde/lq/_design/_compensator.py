@@ -56,7 +56,7 @@ class Design(NamedTuple):
 def solve_compensator(regulator: Terms, estimator: Terms) -> tuple[Array, Array, float, float]:
     """Return K, L, the cost, and the relative change that one more step would make."""
     scale = np.exp2(np.rint(np.log2(riccati_scale(regulator) / riccati_scale(estimator)) / 2))
-    problem = _Problem(regulator.rescaled(scale), estimator.rescaled(1 / scale))
+    problem = _Sides(regulator.rescaled(scale), estimator.rescaled(1 / scale))
     if regulator.noise.size:
         design, change = _improved(problem, _first_design(problem))
     else:
@@ -73,15 +73,15 @@ def solve_compensator(regulator: Terms, estimator: Terms) -> tuple[Array, Array,
     return K / scale, (dual * scale).T, problem.exact_cost(design.gains), change
 
 
-class _Problem(NamedTuple):
+class _Sides(NamedTuple):
     regulator: Terms
     estimator: Terms
 
     def split(self, gains: Array) -> list[Array]:
         return np.split(gains, [self.regulator.drift.shape[1] - self.regulator.size])
 
-    def at_level(self, level: float) -> "_Problem":
-        return _Problem(*(terms._replace(noise=level * terms.noise) for terms in self))
+    def at_level(self, level: float) -> "_Sides":
+        return _Sides(*(terms._replace(noise=level * terms.noise) for terms in self))
 
     def loop(self, gains: Array) -> tuple[Terms, Array, Array]:
         """Return the balanced loop of (xh, x - xh), its additive covariance, and its units."""
@@ -148,10 +148,10 @@ class _Problem(NamedTuple):
         return np.max([TINY, *noisy]) ** -0.5
 
 
-def _first_design(problem: _Problem) -> Design:
+def _first_design(problem: _Sides) -> Design:
     """Return a stabilising design: the classical one, or one whose margin was widened in steps."""
     regulator, estimator = problem
-    neutral = _Problem(*(terms._replace(weight=neutral_weight(terms)) for terms in problem))
+    neutral = _Sides(*(terms._replace(weight=neutral_weight(terms)) for terms in problem))
     quiet = [terms.quiet() for terms in problem]
     require_detectable(quiet[1])
     with suppress(IllPosedError, UndecidedError), withheld():
@@ -182,7 +182,7 @@ def _first_design(problem: _Problem) -> Design:
     )
 
 
-def _damped(problem: _Problem, design: Design, gains: Array) -> Design | None:
+def _damped(problem: _Sides, design: Design, gains: Array) -> Design | None:
     """Go as far towards the gains as keeps the loop stable and its cost falling."""
     share = 1.0
     while share >= _SHORTEST:
@@ -197,7 +197,7 @@ def _is_no_dearer(found: Design | None, design: Design) -> bool:
     return found is not None and found.cost <= design.cost + _NO_DEARER * abs(design.cost)
 
 
-def _improved(problem: _Problem, design: Design) -> tuple[Design | None, float]:
+def _improved(problem: _Sides, design: Design) -> tuple[Design | None, float]:
     images: list[Array] = []
     residuals: list[Array] = []
     best, least, waited = design, np.inf, 0

@@ -31,7 +31,9 @@ def filter_terms(affine: Terms, readings: Array) -> Terms:
 def regulator_terms(affine: Terms) -> Terms:
     """Return the plant's terms without the constant."""
     n = affine.size - 1
-    drift, noise = (np.delete(part[..., :n, :], n, axis=-1) for part in affine[:2])
+    drift, noise = (
+        np.delete(part[..., :n, :], n, axis=-1) for part in (affine.drift, affine.noise)
+    )
     return Terms(drift, noise, np.delete(np.delete(affine.weight, n, -1), n, -2), dt=affine.dt)
 
 

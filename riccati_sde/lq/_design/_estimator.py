@@ -5,15 +5,16 @@ import numpy as np
 from ..._base import Array, CoefficientLike, Span
 from .._loop import rate_and_error, settled
 from .._model import (
+    ControlProblem,
     Dynamics,
     IllPosedError,
     Measurement,
     NotStabilizableError,
     Plant,
-    Problem,
     Sensor,
     Terms,
     UndecidedError,
+    Values,
     as_plant,
     is_definite,
     noise_map,
@@ -67,7 +68,7 @@ def lqe(plant: Plant, sensor: Sensor) -> tuple[Array, Array, Array]:
     >>> round(L.item(), 9), round(P.item(), 9)
     (2.0, 2.0)
     """
-    observed = Observed(plant, sensor, None)
+    observed = MeasuredPlant(plant, sensor, None)
     observed.require_constant("lqe", with_offset=False)
     affine, n = observed.problem.at(0.0), observed.dynamics.n
     terms = filter_terms(affine, readings := observed.readings(np.zeros(1))[0])
@@ -100,17 +101,16 @@ def _second_moment(loop: Terms, kicks: Array) -> Array:
     return second
 
 
-class Observed:
+class MeasuredPlant:
     """A plant with its sensor and its weights. The last noises are those of the sensor's v."""
 
     def __init__(
         self, plant: Plant, sensor: Sensor, span: Span | None, *cost: CoefficientLike
     ) -> None:
-        start = 0.0 if span is None else span[0]
-        self.dynamics = dynamics = Dynamics(as_plant(plant), start)
-        self.measurement = Measurement(sensor, dynamics, start, None)
-        dynamics.pad_noises(dynamics.noises + self.measurement.p)
-        self.problem = Problem(dynamics, *cost, affine=True)
+        written = Dynamics(as_plant(plant), span)
+        self.measurement = Measurement(sensor, written, None)
+        self.dynamics = dynamics = written.with_noises(sensor=self.measurement.noises)
+        self.problem = ControlProblem(dynamics, *cost, affine=True)
         self.coefficients = [*self.problem.coefficients, *self.measurement.coefficients]
 
     def require_constant(self, caller: str, *, with_offset: bool = True) -> None:
@@ -126,7 +126,8 @@ class Observed:
                 "combination of its outputs has no additive noise, and no filter is best. Give "
                 "each output a small variance, or drop those that repeat others."
             )
-        return self.measurement.rows(lambda c: c.over(times), times.shape, self.dynamics.noises)
+        values = Values(lambda c: c.over(times), times.shape)
+        return self.measurement.rows(values, self.dynamics.noises)
 
 
 def solve_filter(terms: Terms) -> tuple[Array, Array]:

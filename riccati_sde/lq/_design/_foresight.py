@@ -1,19 +1,20 @@
 """The cost of a controller that knows the noise in advance, from a Riccati SDE."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, CoefficientLike, Seed, as_span, result
+from ..._base import Array, CoefficientLike, Seed, Span, as_span, result
 from ..._engine import RunOptions, as_problem, run
+from ..._numerics import LatestValues, SharedPart
 from ..._report import LONG_STEPS, describe
 from ...equations import RiccatiField, RiccatiSDE
 from ...noise import ObservedPath
-from .._model import Dynamics, IllPosedError, Plant, Problem, as_plant, quadratic
+from .._model import ControlProblem, Dynamics, IllPosedError, Plant, as_plant, quadratic
 from .._riccati import convexity, standard_form
 
 _WORDING = {
@@ -77,14 +78,13 @@ def foresight_cost(
     (100,)
     """
     span = as_span(t_span)
-    dynamics = Dynamics(as_plant(plant), span[0])
+    dynamics = Dynamics(as_plant(plant), span).with_noises(draws_disturbance=True)
     if dynamics.dt:
         raise ValueError(
             f"plant must be continuous in foresight_cost, got dt = {dynamics.dt:g}. Pass the model "
             "that it was sampled from."
         )
-    dynamics.draw_disturbance()
-    problem = Problem(dynamics, Q, R, N, terminal, reference)
+    problem = ControlProblem(dynamics, Q, R, N, terminal, reference)
     if not all(D.zero for D in problem.dynamics.D):
         raise ValueError(
             "plant must have no control_noise: a controller that knows the noise could use it to "
@@ -105,6 +105,8 @@ def foresight_cost(
         progress=progress,
     )  # fmt: skip
     model = as_problem(_reversed_equation(problem, span), problem.terminal(span[1]), span, options)
+    signals = problem.signals(span, None)
+    model = replace(model, source_signals=signals and signals.reflected(span))
     outcome = run(model, options)
     arrays = outcome.arrays
     cost = np.where(arrays["poles"] > 0, -np.inf, quadratic(arrays["values"][:, -1], z))
@@ -112,30 +114,32 @@ def foresight_cost(
     return result(variables, {}, outcome.attrs, describe(outcome.remarks, _WORDING))
 
 
-def _reversed_equation(problem: Problem, span: tuple[float, float]) -> RiccatiSDE:
-    size = problem.size
-
-    @lru_cache(maxsize=max(1, 2**18 // size**2))
-    def blocks(reversed_time: float) -> list[dict[str, Array]]:
-        t = sum(span) - reversed_time
-        terms = problem.at(t)
-        if convexity(terms, np.zeros((size, size))) <= 0:
-            raise IllPosedError(f"R must be positive definite, but is not at t = {t:.6g}.", t)
-        (A, G, Q), noises = standard_form(terms), terms.noise[..., :size]
-        A = A - (noises @ noises).sum(axis=0) / 2
-        return [{"A": -G, "B": A.T, "C": A, "D": Q}, *({"B": C.T, "C": C} for C in noises)]
-
-    fields: list[Any] = blocks(span[0])
-    if not problem.constant:
-        fields = [
-            {letter: partial(_block, blocks, i, letter) for letter in field}
-            for i, field in enumerate(fields)
-        ]
+def _reversed_equation(problem: ControlProblem, span: Span) -> RiccatiSDE:
+    blocks = LatestValues(partial(_blocks, problem, span))
+    fields: list[Any] = [
+        {
+            letter: value[0] if problem.constant else SharedPart(blocks, partial(_block, i, letter))
+            for letter, value in field.items()
+        }
+        for i, field in enumerate(blocks(np.array([sum(span) / 2])))
+    ]
     drift, *diffusions = (RiccatiField(**field) for field in fields)
     return RiccatiSDE(drift, diffusions, calculus="stratonovich")
 
 
-def _block(
-    blocks: Callable[[float], list[dict[str, Array]]], field: int, letter: str, time: float
-) -> Array:
-    return blocks(time)[field][letter]
+def _blocks(problem: ControlProblem, span: Span, reversed_times: Array) -> list[dict[str, Array]]:
+    """Return the coefficients of the drift and of each diffusion, over the times."""
+    times, size = (sum(span) - reversed_times).clip(*span), problem.size
+    terms = problem.over(times)
+    is_flat = convexity(terms, np.zeros((size, size))) <= 0
+    if is_flat.any():
+        t = times[is_flat.argmax()]
+        raise IllPosedError(f"R must be positive definite, but is not at t = {t:.6g}.", t)
+    (A, G, Q), noises = standard_form(terms), terms.noise[..., :size]
+    A = A - (noises @ noises).sum(axis=1) / 2
+    diffusions = [{"B": C.mT, "C": C} for C in noises.swapaxes(0, 1)]
+    return [{"A": -G, "B": A.mT, "C": A, "D": Q}, *diffusions]
+
+
+def _block(field: int, letter: str, blocks: list[dict[str, Array]]) -> Array:
+    return blocks[field][letter]

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ..._base import CoefficientLike, as_number, as_span, as_times
 from ..._factors import Factor, Motion, Regimes
 from ..._numerics import scan
-from .._model import Dynamics, Plant, Problem, as_plant
+from .._model import ControlProblem, Dynamics, Plant, as_plant
 from .._riccati import (
     RiccatiODE,
     Solution,
@@ -65,7 +65,7 @@ def finite_horizon(
     ----------
     plant : Plant
     Q, R : (n, n) and (m, m) arrays or functions
-        Functions take `t`, or `(t, y)` with a factor. None and 0 are zero.
+        Functions take `t`, or `(t, y)` with a factor. A `Curve` is one. None and 0 are zero.
     t_span : (start, end)
     terminal : (n, n) array or function, optional
     N : (n, m) array or function, optional
@@ -109,13 +109,13 @@ def finite_horizon(
     if tol is None:
         tol = _GRID_TOLERANCE if isinstance(factor, Factor) else _TOLERANCE
     tol = as_number(tol, "tol", positive=True)
-    dynamics = Dynamics(as_plant(plant), span[0], factor)
-    problem = Problem(dynamics, Q, R, N, terminal, reference)
+    dynamics = Dynamics(as_plant(plant), span, factor)
+    problem = ControlProblem(dynamics, Q, R, N, terminal, reference)
     solution: Solution
     if dynamics.dt:
         solution = solve_by_recursion(problem, span, times)
     elif isinstance(factor, Factor):
-        motion = Motion(factor, span[0], dynamics.noises)
+        motion = Motion(factor, dynamics.probe_time, dynamics.noises)
         solution = solve_with_factor(problem, motion, span, times, tol)
     else:
         variation = scan(problem.signals(span, dynamics.regimes), span, tol)

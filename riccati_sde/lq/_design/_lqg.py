@@ -9,7 +9,7 @@ from .._loop import moments
 from .._model import Plant, Sensor
 from ._compensator import solve_compensator
 from ._coupled import filter_terms, only_multiplying, regulator_terms
-from ._estimator import Observed
+from ._estimator import MeasuredPlant
 from ._sweeps import solve_by_sweeps
 
 _ACCURATE = 1e-6  # Gains that still change by more come with a warning.
@@ -83,7 +83,7 @@ def lqg(
     True
     """
     span = None if t_span is None else as_span(t_span)
-    observed = Observed(plant, sensor, span, Q, R, N, terminal)
+    observed = MeasuredPlant(plant, sensor, span, Q, R, N, terminal)
     dynamics = observed.dynamics
     if not dynamics.b.zero:
         raise ValueError(

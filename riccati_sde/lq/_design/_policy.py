@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from ..._base import result
-from .._model import Problem
+from .._model import ControlProblem
 from .._riccati import Solution
 
 
-def policy_dataset(problem: Problem, solution: Solution, tol: float) -> xr.Dataset:
+def policy_dataset(problem: ControlProblem, solution: Solution, tol: float) -> xr.Dataset:
     """Label a solution, splitting what acts on z = (x, 1) into its parts."""
     n, P, gain = problem.n, solution.P, solution.gain
     if not problem.affine:

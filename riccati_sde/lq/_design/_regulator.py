@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..._base import Array, as_number
 from ..._factors import Regimes
-from .._model import Dynamics, Plant, Problem, as_plant, as_time_base, held, only_regimes
+from .._model import ControlProblem, Dynamics, Plant, as_plant, as_time_base, held, only_regimes
 from .._riccati import solve_algebraic
 
 
@@ -87,8 +87,8 @@ def lqr(
         raise ValueError(f"discount must be a rate of at least 0, got {discount:g}.")
     if integral_action is not None:
         plant = plant.with_integral_action(integral_action)
-    dynamics = Dynamics(plant, 0.0, only_regimes(factor, "lqr"))
-    problem = Problem(dynamics, Q, R, N, affine=False)
+    dynamics = Dynamics(plant, None, only_regimes(factor, "lqr"))
+    problem = ControlProblem(dynamics, Q, R, N, affine=False)
     dynamics.require_constant("lqr", problem.Q, problem.R, problem.N)
     terms = problem.at(0.0, dynamics.regimes)
     if hold := _hold(dt, dynamics):

@@ -38,20 +38,20 @@ from ._coupled import (
     side,
     side_change,
 )
-from ._estimator import Observed
+from ._estimator import MeasuredPlant
 
 # K or L' over an array of times.
 Gains: TypeAlias = Callable[[Array], Array]
 
 _MOST_SWEEPS = 100  # A design that converges takes a few dozen.
 _TOLERANCE = 1e-9  # of an integrator's step
-_CONVERGED = {True: 1e-11, False: 1e-7}  # the change in a sweep: of a recursion, and of an ODE
+_RECURSION_CONVERGED, _ODE_CONVERGED = 1e-11, 1e-7  # Sweeps end at so small a change.
 _SAMPLES = 9  # even times at which the sizes of the coefficients are taken
 _USELESS = 1e-3  # Gains that still change by this share are no design.
 
 
 def solve_by_sweeps(
-    observed: Observed, span: Span, mean: Array, covariance: Array
+    observed: MeasuredPlant, span: Span, mean: Array, covariance: Array
 ) -> tuple[Array, Array, Array, float]:
     """Return times, K and L at them, and the relative change that the last sweep made."""
     dt, n = observed.dynamics.dt, len(mean)
@@ -76,14 +76,14 @@ def solve_by_sweeps(
     images: list[Gains] = []
     residuals: list[Array] = []
     L = forward.sweep(K if backward.is_coupled else None)
-    for _ in range(_MOST_SWEEPS * backward.is_coupled):
+    for _ in range(_MOST_SWEEPS if backward.is_coupled else 0):
         guess = guess or L
         L = forward.sweep(K := backward.sweep(guess))
         table = L(times) * forward.scale
         sizes = np.abs(table).max(axis=(0, 2))[:, None] + TINY
         residual = table - guess(times) * forward.scale
         earlier, change = change, float(np.abs(residual / sizes).max())
-        if change < _CONVERGED[bool(dt)]:
+        if change < (_RECURSION_CONVERGED if dt else _ODE_CONVERGED):
             break
         if change > earlier:
             images, residuals = [], []
@@ -97,6 +97,8 @@ def solve_by_sweeps(
             f"Could not decide on the best controller: after {_MOST_SWEEPS} sweeps the gains still "
             f"change by {change:.1g}. Shorten t_span, or reduce the noise."
         )
+    if variation.varies:
+        K, L = backward.exact_gains, forward.exact_gains
     if not dt:
         times = np.union1d(
             *(
@@ -115,19 +117,20 @@ class _Side(NewtonODE):
     """The regulator, from the end back, or the filter. As an ODE, its rows hold (P, Ph)."""
 
     def __init__(
-        self, observed: Observed, variation: Variation, start: Array, *, is_filter: bool
+        self, observed: MeasuredPlant, variation: Variation, start: Array, *, is_filter: bool
     ) -> None:
         self.observed, self.start, self.is_filter = observed, start, is_filter
         self.variation, self.span = variation, (span := variation.span)
         self.entries = start.size * (2 + observed.dynamics.noises)
         self._fixed: tuple[Terms, Terms] | None = None
         self._other: Gains | None = None
+        self._steps: list[CollocationStep] = []
         own, _ = self._terms(
             np.array(span[:1]) if observed.dynamics.dt else variation.samples(_SAMPLES)
         )
         self.is_coupled = (
             bool(own.noise.size)
-            or any(c.function for row in observed.dynamics.rows[1:] for c in row[:2])
+            or any(c.function for c in [*observed.dynamics.C, *observed.dynamics.D])
             or any(c.function for c in observed.measurement.E)
         )
         self.scale = riccati_scale(own, np.abs(start[0]) / (1 if own.dt else span[1] - span[0]))
@@ -143,6 +146,14 @@ class _Side(NewtonODE):
         self.forget()
         with np.errstate(all="ignore"):
             return self._recursion() if self.observed.dynamics.dt else self._integral()
+
+    def exact_gains(self, times: Array) -> Array:
+        """Return the last sweep's gains from its matrices.
+
+        A gain divides by a weight, so it may change far faster than they do.
+        """
+        pairs = self._pairs(interpolate(self._steps, times))
+        return self._change(self._at(self.variation.inside(times)), pairs)[1]
 
     def _terms(self, times: Array) -> tuple[Terms, Terms]:
         if self._fixed:
@@ -199,6 +210,7 @@ class _Side(NewtonODE):
 
     def _integral(self) -> Gains:
         steps: list[CollocationStep] = []
+        self._steps = []
         t, start = self.span[0 if self.is_filter else 1], pack(self.start).ravel()
         self._require_convex(t, self._at(self.variation.inside(np.array([t]))), self.start)
         try:
@@ -211,6 +223,7 @@ class _Side(NewtonODE):
                 nodes = len(step.times) // len(step.lengths)
                 ends = slice(nodes - 1, None, nodes)
                 self._require_convex(t, self._at(step.times[ends]), pairs[ends].swapaxes(0, 1))
+                self._steps.append(step)
                 steps.append(step._replace(rows=gains.reshape(len(gains), -1)))
         except StepFailure:
             raise self._breakdown(t) from None
@@ -228,7 +241,7 @@ class _Side(NewtonODE):
         """Each of P and Ph follows its own closed loop; their coupling is left to the iteration."""
         given = self._at(np.array([time]))
         _, gain, drift = side(*given, *self._pairs(unknowns[None])[0])
-        steered = Terms(*(part[0] for part in given[0].closed(gain)[:3]))
+        steered = given[0].closed(gain).at(0)
         loops = steered, Terms(drift[0] * self._kept[1], steered.noise[:0], steered.weight)
         resolvents = [MomentResolvent(loop, self.scale) for loop in loops]
 

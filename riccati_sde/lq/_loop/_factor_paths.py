@@ -1,12 +1,13 @@
 """Paths of a closed loop together with its factor."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from ..._base import Array, Starts
-from ..._engine import Outcome, RunOptions, run
+from ..._engine import RunOptions, run
 from ..._engine.modulated import (
     CarriedCost,
     FactorMotion,
@@ -16,10 +17,11 @@ from ..._engine.modulated import (
     regime_model,
 )
 from ..._factors import Factor, FactorRange, Motion, Regimes, inside
-from ..._numerics import Signals
-from ..._report import Variables, path_variables
-from ._feedback import Gain, Policy
+from ..._numerics import Coefficient, Signals
+from ..._report import path_variables
+from ._feedback import Policy
 from ._loop import Loop
+from ._paths import LoopPaths, fastest_mode, level_of
 
 # In standard deviations: where the factor is likely to be, and where it is clipped.
 _LIKELY, _FAR, _FARTHEST = 3.0, 5.0, 6.0
@@ -42,44 +44,47 @@ class _Timeless(Generic[_Value]):
 
 
 class FactorLoop(Modulated):
-    """A diffusion may overshoot a wall, but the coefficients and the result see it clipped.
+    """A diffusion may overshoot a boundary, but the coefficients and the result see it clipped.
 
     This full truncation keeps the factor's mean where reflecting or absorbing it would not.
     """
 
     def __init__(self, loop: Loop, factor: Factor | Regimes) -> None:
         self.loop, self.factor, self.span = loop, factor, loop.span
-        self.has_cost, self.notes = loop.problem.has_cost, list[str]()
+        self.has_cost = loop.problem.has_cost
+        self._coverage_note: str | None = None
+        self._further: list[Coefficient] = []
         probes: Array
         if isinstance(factor, Regimes):
             probes = self.likely = np.arange(len(factor.generator))
             moves = False
         else:
-            motion = Motion(factor, loop.span[0], loop.problem.dynamics.noises)
-            self._motion = self._follow(motion)
+            motion = Motion(factor, loop.dynamics.probe_time, loop.problem.dynamics.noises)
+            self._motion, self._further = self._follow(motion), motion.coefficients
             probes = np.linspace(*self._motion.seen, _PROBES)
             if not (moves := motion.uses_time(probes)):
                 self._motion = self._motion._replace(at=_Timeless(motion.at))
-        changes = any(c.uses_time(probes) for c in loop.problem.coefficients)
+        changes = bool(loop.problem.varying(probes))
         self._open_loop = loop.problem.at if changes else _Timeless(loop.problem.at)
-        law_changes = isinstance(loop.feedback, Gain) and loop.feedback.K.uses_time(probes)
-        self.varies = moves or changes or law_changes or isinstance(loop.feedback, Policy)
+        law_changes = any(c.uses_time(probes) for c in loop.feedback.coefficients)
+        self.varies = moves or changes or law_changes
 
     def at(self, t: float, y: Array) -> Frozen:
-        gain = self.loop.feedback.at(t, y)
-        terms = self._open_loop(t, y).closed(gain)
+        terms = self._open_loop(t, y).closed(self.loop.gain(t, y))
         matrices = np.concatenate([terms.drift[..., None, :, :], terms.noise], axis=-3)
-        return Frozen(matrices, terms.weight, np.broadcast_to(-gain, (len(y), *gain.shape[-2:])))
+        return Frozen(matrices, terms.weight)
+
+    def outputs(self, t: float, y: Array) -> Array:
+        gain = self.loop.gain(t, y)
+        return np.broadcast_to(-gain, (len(y), *gain.shape[-2:]))
 
     def signals(self) -> Signals | None:
-        return None
+        return self.loop.signals(self.likely, *self._further) if self.varies else None
 
     def terminal(self, y: Array) -> Array:
         return self.loop.problem.terminal(self.span[1], y)
 
-    def run(
-        self, starts: Starts, options: RunOptions, least_steps: float
-    ) -> tuple[Outcome, Variables]:
+    def run(self, starts: Starts, options: RunOptions) -> LoopPaths:
         if options.order is not None or options.method != "auto":
             raise ValueError(
                 "With a factor there is one scheme, so method and order cannot be chosen."
@@ -89,12 +94,18 @@ class FactorLoop(Modulated):
             if isinstance(self.factor, Regimes)
             else factor_model(self, starts, self._motion, owns_noise=options.noise is None)
         )
-        outcome = run(model, options, CarriedCost(least_steps) if self.has_cost else None)
+        model = replace(model, level=level_of(self.loop, model.starts))
+        mode = fastest_mode(self.loop, self.likely)
+        outcome = run(model, options, CarriedCost(mode.steps) if self.has_cost else None)
         variables, values, n = path_variables(outcome, "x"), outcome.arrays["values"], model.states
         variables["x"] = ("path", "time", "state"), values[..., :n]
         variables["u"] = ("path", "time", "input"), values[..., n:-1]
         variables["y"] = ("path", "time"), values[..., -1]
-        return outcome, variables
+        # Regimes take exponential steps, so only their cost needs the steps to resolve the loop.
+        step_note = mode.note(outcome, "cost") if self.has_cost else None
+        if isinstance(self.factor, Factor):
+            step_note = mode.note(outcome, "paths and their cost")
+        return LoopPaths(outcome, variables, (self._coverage_note, step_note))
 
     def _follow(self, motion: Motion) -> FactorMotion:
         motion.cover = (motion.start, motion.start)
@@ -105,7 +116,7 @@ class FactorLoop(Modulated):
         self.likely = inside(np.array([low, motion.start, high]), edges, scale)
         nodes = self.loop.feedback.nodes if isinstance(self.loop.feedback, Policy) else None
         if nodes is not None and max(nodes[0] - low, high - nodes[-1]) > _UNCOVERED * (high - low):
-            self.notes.append(
+            self._coverage_note = (
                 f"The factor may well range from {low:.3g} to {high:.3g}, but the policy covers "
                 f"{nodes[0]:.3g} to {nodes[-1]:.3g}, and keeps its last gain beyond. Solve again "
                 "with this factor, or with a wider cover=."

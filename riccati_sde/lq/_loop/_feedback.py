@@ -19,7 +19,7 @@ from ..._base import (
 )
 from ..._factors import Factor, Regimes
 from ..._numerics import ArrayFunction, Coefficient, takes_factor
-from .._model import Dynamics, default_labels, is_system
+from .._model import EVEN_TIMES, UNRESOLVED, Dynamics, default_labels, gain_spline, is_system
 
 if TYPE_CHECKING:
     import control
@@ -59,14 +59,13 @@ class Gain:
 
     def __init__(self, K: CoefficientLike, dynamics: Dynamics, has_constant: bool) -> None:
         dims = K.dims if isinstance(K, xr.DataArray) else ()
-        if "time" in dims:
+        if "time" in dims and getattr(K, "name", None) == "K":
             raise TypeError(
-                "K must not have a time dimension: pass the whole policy, not policy.K."
+                "K has a time dimension, and would leave out a policy's feedforward: pass the "
+                "whole policy, not policy.K. For the gain alone, pass rs.Curve(K.time, K, 'cubic')."
             )
-        if isinstance(K, tuple) and [getattr(part, "ndim", 0) for part in K] in (
-            [2, 2, 1],
-            [3, 3, 2],
-        ):
+        axes = [getattr(part, "ndim", 0) for part in K] if isinstance(K, tuple) else None
+        if axes in ([2, 2, 1], [3, 3, 2]):
             raise TypeError("K must be the gain alone, got all of (K, S, E) from lqr.")
         if "factor" in dims and dynamics.chain is None:
             raise TypeError(
@@ -79,7 +78,12 @@ class Gain:
 
     def at(self, t: float, y: Array | None = None) -> Array:
         """Return the gain on z, with a leading axis if it depends on y."""
-        K = self.K.at(t, y)
+        return self._on_z(self.K.at(t, y))
+
+    def over(self, times: Array, y: Array | None) -> Array:
+        return self._on_z(self.K.over(times, y) if self.K.uses_time(y) else self.K.at(times[0], y))
+
+    def _on_z(self, K: Array) -> Array:
         return np.concatenate([K, np.zeros((*K.shape[:-1], self._zeros))], axis=-1)
 
 
@@ -117,6 +121,13 @@ class Policy:
         # Beyond the grid nothing was verified; holding the last gain is the mildest guess.
         return across(np.clip(y, self.nodes[0], self.nodes[-1]))
 
+    def over(self, times: Array, y: Array | None) -> Array:
+        """Return the gain over the times, and over any regimes y."""
+        table = self.spline._over(times)
+        if y is None:
+            return table
+        return table[:, None] if self.nodes is None else table[:, y]
+
 
 class Schedule(ArrayFunction):
     """Gains over time, from a policy or a design: by cubic splines, or sample by sample."""
@@ -143,7 +154,7 @@ class Schedule(ArrayFunction):
             if len(self._table) != count + 1 or (np.diff(numbers) <= 0).any():
                 raise ValueError(f"The {kind} must hold every sample of t_span = {span}. {remedy}")
             return
-        self._spline, self._knots = CubicSpline(times, table), times
+        self._spline, self._knots = gain_spline(times, table), times
         if _is_coarse(times, table):
             self.notes.append(
                 f"The {kind}'s {len(times)} times are too few to interpolate its gain. {remedy}"
@@ -215,6 +226,9 @@ def _factor_nodes(
 
 def _is_coarse(times: Array, table: Array) -> bool:
     """Tell whether half of the times fail to predict the other half."""
+    if len(times) >= EVEN_TIMES:  # A layer at an end may be too thin for any times.
+        inner = np.minimum(times - times[0], times[-1] - times) > UNRESOLVED * np.ptp(times)
+        times, table = times[inner], table[inner]
     known = np.unique([*range(0, len(times), 2), len(times) - 1]) if len(times) > 2 else [0]
     guess = CubicSpline(times[known], table[known])(times) if len(known) > 1 else table[0]
     miss, size = (np.trapezoid(np.abs(a), times, axis=0) for a in (guess - table, table))

@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._base import (
+    Array,
     CoefficientLike,
     as_asked,
     as_span,
@@ -18,9 +19,9 @@ from ..._base import (
 )
 from ..._factors import Regimes
 from .._model import EVEN_TIMES, Plant, Sensor, only_regimes, symmetric
-from ._evolution import Moments, evolve, expected
 from ._feedback import Law
 from ._loop import Loop
+from .evolution import Moments, evolve, expected_cost, overall
 
 
 def moments(
@@ -105,23 +106,24 @@ def moments(
     mean, spread = dynamics.read_start(x0, covariance)
     z, V = np.append(loop.widened(mean[None]), 1), np.pad(spread, (0, size - n))
     if factor is not None:
-        assert dynamics.regimes is not None
-        V = np.multiply.outer(dynamics.regimes == factor.start, V + np.outer(z, z))
-        z = np.zeros(V.shape[:-1])
-    found = evolve(loop, Moments(z[None], V[None], np.zeros(1)), np.append(times, span[1]))
-    means, covariances = found.mean[:-1, ..., :n], found.covariance[:-1]
-    if factor is not None:
-        covariances = covariances.sum(axis=1)
-        means = covariances[:, :n, -1]
-        covariances = covariances[:, :n, :n] - means[:, None] * means[..., None]
+        V[-1, -1] = 1
+        V = np.multiply.outer(dynamics.regimes == factor.start, V)
+    found, note = evolve(loop, Moments(z[None], V[None], np.zeros(1)), np.append(times, span[1]))
+    means, covariances = overall(found.at(slice(-1)))
     variables: dict[str, object] = {
-        "x_mean": (("time", "state"), means),
-        "x_covariance": (("time", "state", "state_col"), symmetric(covariances[:, :n, :n])),
+        "x_mean": (("time", "state"), means[:, :n]),
+        "x_covariance": (("time", "state", "state_col"), _as_covariances(covariances[:, :n, :n])),
     }
     if loop.problem.has_cost:
-        last = Moments(*(part[-1:] for part in found))
-        variables["cost"] = (
-            last.cost + expected(loop.problem.terminal(span[1], dynamics.regimes), last)
-        )[0]
+        last = found.at(slice(-1, None))
+        variables["cost"] = (last.cost + expected_cost(loop.terminal_cost(), last)).item()
     coords = {"time": times} | dynamics.labels("state", "state_col")
-    return result(variables, coords, dynamics.time_base(), loop.feedback.notes)
+    return result(variables, coords, dynamics.time_base(), [*loop.feedback.notes, note])
+
+
+def _as_covariances(matrices: Array) -> Array:
+    """Rounding may leave a variance that should be zero slightly negative."""
+    matrices = symmetric(matrices)
+    variances = np.einsum("tii->ti", matrices)
+    variances[variances < 0] = 0
+    return matrices

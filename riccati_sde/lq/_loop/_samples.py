@@ -10,7 +10,6 @@ from ..._engine import (
     BLOCK_OPERATIONS_PER_SECOND,
     Batch,
     Model,
-    Outcome,
     Plan,
     RunOptions,
     Stepper,
@@ -21,18 +20,18 @@ from ..._engine import (
     segment_length,
 )
 from ..._factors import Regimes
-from ..._report import Variables, path_variables
+from ..._report import path_variables
 from ...kernels import empty_blocks, take_samples
 from ...noise import NoiseGrid, Request, as_save_times
 from ...schemes import Analysis
 from .._model import quadratic
 from ._loop import Loop
+from ._paths import LoopPaths
 
 _SCHEME = Analysis("additive", "recursion", 0.5, "The plant is discrete, so its steps are exact.")
 
 
-def run_samples(loop: Loop, starts: Starts, options: RunOptions) -> tuple[Outcome, Variables]:
-    """Return the engine's outcome, and x, u and whatever else the result holds."""
+def run_samples(loop: Loop, starts: Starts, options: RunOptions) -> LoopPaths:
     span, dt, regimes, n = loop.span, loop.dynamics.dt, loop.dynamics.regimes, loop.problem.n
     count = sample_count(span, dt)
     is_own = options.tol is None and options.order is None and options.method == "auto"
@@ -71,14 +70,13 @@ def run_samples(loop: Loop, starts: Starts, options: RunOptions) -> tuple[Outcom
     gains = loop.gains(times, regimes).reshape(len(times), -1, loop.problem.m, n + 1)
     final = loop.problem.terminal(span[1], regimes).reshape(-1, n + 1, n + 1)
     u, cost = np.zeros(()), state[:, -1, n + 1]
-    if has_jitter:
+    if (jitter := loop.jitters(times, regimes)) is not None:
         w = (np.diff(W, axis=1, append=W[:, -1:]) / np.sqrt(dt))[..., : loop.dynamics.noises]
-        jitter = np.array([loop.jitter(t, regimes) for t in times.tolist()])
         jitter = jitter.reshape(len(times), len(final), -1, *gains.shape[-2:])
     with np.errstate(all="ignore"):
         for regime, weight in enumerate(final):
             here = -np.einsum("tis,pts->pti", gains[:, regime], z)
-            if has_jitter:
+            if jitter is not None:
                 here = here - np.einsum("tkis,pts,ptk->pti", jitter[:, regime], z, w)
             u = np.where((y == regime)[..., None], here, u) if regime else here
             cost = cost + np.where(y[:, -1] == regime, quadratic(weight, z[:, -1]), 0)
@@ -91,7 +89,7 @@ def run_samples(loop: Loop, starts: Starts, options: RunOptions) -> tuple[Outcom
         variables["y"] = ("path", "time"), y[:, shown]
     if loop.problem.has_cost:
         variables["cost"] = ("path",), cost
-    return outcome, variables
+    return LoopPaths(outcome, variables)
 
 
 @dataclass(frozen=True)
@@ -127,8 +125,7 @@ class _SamplePlan(Plan):
         problem, regimes, chain = loop.problem, loop.dynamics.regimes, loop.dynamics.chain
         times, n, m = grid.times(np.arange(first, last)), problem.n, problem.m
         terms, gains = problem.over(times, regimes), loop.gains(times, regimes)[..., None, :, :]
-        if loop.jitter(times[0], regimes) is not None:
-            jitter = np.array([loop.jitter(t, regimes) for t in times.tolist()])
+        if (jitter := loop.jitters(times, regimes)) is not None:
             gains = np.concatenate([gains, jitter], axis=-3)
         rows = np.concatenate([terms.drift[..., None, :n, :], terms.noise[..., :n, :]], axis=-3)
         weight = np.triu(terms.weight) + np.triu(terms.weight, 1)

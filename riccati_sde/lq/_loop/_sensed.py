@@ -8,9 +8,9 @@ import xarray as xr
 from ..._base import Array, CoefficientLike, Shaped, Span, as_matrix, stored_format
 from ..._numerics import Coefficient
 from .._model import (
+    ControlProblem,
     Dynamics,
     Measurement,
-    Problem,
     Terms,
     Values,
     is_system,
@@ -45,12 +45,16 @@ class Controller:
                 f"got {type(law).__name__}. For a gain on the whole state, leave out sensor=."
             )
 
+    @property
+    def is_filter(self) -> bool:
+        return self.A is None
+
     def _from_design(
         self, design: xr.Dataset, dynamics: Dynamics, span: Span | None
     ) -> list[Coefficient]:
         stored_format(design, "design")
         require_time_base(design, "design", dynamics)
-        varies = ("time",) * ("time" in design.dims)
+        varies = ("time",) if "time" in design.dims else ()
         layout = {"K": ("input", "state"), "L": ("state", "output")}
         require_layout(design, "design", {k: varies + dims for k, dims in layout.items()}, dynamics)
         if not varies:
@@ -116,7 +120,7 @@ def _order(theirs: list[str], labels: list[str], kind: str) -> list[int]:
     return list(range(len(ours)))
 
 
-class SensedProblem(Problem):
+class SensedProblem(ControlProblem):
     """The state is x and then the controller's. The last noises are those of the sensor's v."""
 
     def __init__(
@@ -127,27 +131,25 @@ class SensedProblem(Problem):
         *cost: CoefficientLike,
         affine: bool,
     ) -> None:
-        dynamics.pad_noises(dynamics.noises + measurement.p)
         super().__init__(dynamics, *cost, affine=affine)
         self.measurement, self.controller = measurement, controller
         self.n = dynamics.n + len(controller.states)
-        self.size = self.n + affine
+        self.size = self.n + 1 if affine else self.n
         self.coefficients += [*measurement.coefficients, controller.K, controller.L]
-        self.constant = all(c.function is None for c in self.coefficients)
 
-    def readings(self, value: Values, batch: tuple[int, ...]) -> Array:
+    def readings(self, values: Values) -> Array:
         """Return the drift and the noises of y, on z."""
-        rows = self.measurement.rows(value, batch, self.dynamics.noises)
+        rows = self.measurement.rows(values, self.dynamics.noises)
         wide = np.zeros((*rows.shape[:-1], self.n + 1))
         wide[..., : self.dynamics.n], wide[..., -1] = rows[..., :-1], rows[..., -1]
         return wide[..., : self.size]
 
-    def _rows(self, value: Values, batch: tuple[int, ...]) -> Array:
-        rows, readings = super()._rows(value, batch), self.readings(value, batch)
+    def _rows(self, values: Values) -> Array:
+        rows, readings = super()._rows(values), self.readings(values)
         n, size, controller = self.dynamics.n, self.size, self.controller
-        own, L = slice(n, self.n), value(controller.L)
+        own, L = slice(n, self.n), values.of(controller.L)
         rows[..., own, :size] = L[..., None, :, :] @ readings
-        if controller.A is None:
+        if controller.is_filter:
             rows[..., 0, own, own] = rows[..., 0, :n, :n] - rows[..., 0, own, :n]
             rows[..., 0, own, size:] = rows[..., 0, :n, size:]
         else:
@@ -156,9 +158,9 @@ class SensedProblem(Problem):
             # The sensor's white noise goes straight into u, and from there into the plant.
             jitter = controller.D @ readings[..., 1:, :, :]
             reached = np.abs(jitter).sum(axis=(-3, -1))[..., None, None, :]
-            if (rows[..., 1:, :, size:] * reached).any() or (
-                value(self.R) * reached[..., 0, :, :]
-            ).any():
+            meets_noise = (rows[..., 1:, :, size:] * reached).any()
+            meets_weight = (values.of(self.R) * reached[..., 0, :, :]).any()
+            if meets_noise or meets_weight:
                 raise ValueError(
                     "The controller's feedthrough D passes the sensor's white noise to u, which "
                     "then has no finite variance, so R and control_noise cannot act on it. Add a "
@@ -179,14 +181,20 @@ class SensedGain:
         self.constant = not (problem.controller.K.function or problem.measurement.H.function)
 
     def at(self, t: float, y: Array | None = None) -> Array:
-        problem, controller = self.problem, self.problem.controller
-        direct, n = controller.D @ problem.measurement.H.at(t, y), problem.dynamics.n
-        gain = np.zeros((*direct.shape[:-1], problem.size))
-        gain[..., :n], gain[..., n : problem.n] = -direct, controller.K.at(t)
+        return self._gain(self.problem.values_at(t, y))
+
+    def over(self, times: Array, y: Array | None) -> Array:
+        return self._gain(self.problem.values_over(times, y))
+
+    def _gain(self, values: Values) -> Array:
+        problem, controller, n = self.problem, self.problem.controller, self.problem.dynamics.n
+        gain = np.zeros((*values.batch, problem.m, problem.size))
+        gain[..., :n] = -controller.D @ values.of(problem.measurement.H)
+        gain[..., n : problem.n] = values.of(controller.K)
         return gain
 
-    def jitter(self, t: float, y: Array | None) -> Array:
-        readings = self.problem.readings(lambda c: c.at(t, y), () if y is None else y.shape)
+    def jitters(self, times: Array, y: Array | None) -> Array:
+        readings = self.problem.readings(self.problem.values_over(times, y))
         return -self.problem.controller.D @ readings[..., 1:, :, :]
 
 

@@ -1,28 +1,36 @@
 """The closed loop on random paths."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, CoefficientLike, Save, Seed, as_array, as_span, result
-from ..._engine import QuadraticCost, RunOptions, as_problem, run
+from ..._base import (
+    EPSILON,
+    Array,
+    CoefficientLike,
+    Save,
+    Seed,
+    as_span,
+    inner_ends,
+    result,
+    sample_count,
+    sample_times,
+)
+from ..._engine import RunOptions
 from ..._factors import Factor, Regimes
-from ..._numerics import Coefficient
-from ..._report import describe, path_coords, path_variables
-from ...equations import LinearSDE
+from ..._report import describe, path_coords
 from ...noise import Brownian, ObservedPath
 from .._model import Plant, Sensor
 from ._factor_paths import FactorLoop
 from ._feedback import Law
 from ._loop import Loop
+from ._paths import run_plain
 from ._samples import run_samples
 
-# A mode that decays this much in one step has its cost summed with an error of about 1%.
-_LONGEST_STEP = 0.5
+_NEAR = 1e-3  # A start within this share of the reference is on it.
+_ACCURATE = 1e-3  # A cost that rounding may change by more comes with a warning.
 
 
 def simulate(
@@ -115,7 +123,7 @@ def simulate(
     loop = Loop(
         plant, K_or_policy, span, factor, Q, R, N, terminal, reference, sensor=sensor, is_drawn=True
     )
-    dynamics, factor = loop.dynamics, loop.factor
+    dynamics = loop.dynamics
     starts = dynamics.read_starts(x0)
     values = loop.widened(starts.values[..., 0])
     starts = replace(starts, values=values[..., None], given_shape=values.shape[1:])
@@ -123,101 +131,69 @@ def simulate(
         steps=steps, tol=tol, paths=paths, seed=seed, noise=noise, method=method, order=order,
         save=save, chunks=chunks, threads=threads, progress=progress,
     )  # fmt: skip
-    notes: list[str] = []
+    origin = _origin(loop, values)
+    loop, starts = loop.about(origin), replace(starts, values=starts.values - origin[:, None])
     if dynamics.dt:
-        (outcome, variables), mode, affected = run_samples(loop, starts, options), (0.0, 0.0), ""
-    elif factor is None:
-        mode = _fastest_mode(loop, None) if loop.problem.has_cost else (0.0, 0.0)
-        cost = _cost(loop, least_steps=mode[1]) if loop.problem.has_cost else None
-        outcome = run(as_problem(_equation(loop), starts, span, options), options, cost)
-        variables, gain = path_variables(outcome, "x"), loop.gains(outcome.times)
-        u = np.einsum("pts,tis->pti", outcome.arrays["values"], -gain[..., :-1]) - gain[..., -1]
-        variables["u"], affected = (("path", "time", "input"), u), "cost"
+        paths_of_loop = run_samples(loop, starts, options)
+    elif loop.factor is None:
+        paths_of_loop = run_plain(loop, starts, options)
     else:
-        joint = FactorLoop(loop, factor)
-        mode, notes = _fastest_mode(loop, joint.likely), joint.notes
-        outcome, variables = joint.run(starts, options, least_steps=mode[1])
-        affected = "paths and their cost" if isinstance(factor, Factor) else "cost"
-        mode = mode if isinstance(factor, Factor) or joint.has_cost else (0.0, 0.0)
-    notes += describe(outcome.remarks) + _step_notes(mode, int(outcome.attrs["steps"]), affected)
+        paths_of_loop = FactorLoop(loop, loop.factor).run(starts, options)
+    outcome, variables = paths_of_loop.outcome, paths_of_loop.variables
+    notes = [*loop.feedback.notes, *describe(outcome.remarks), *paths_of_loop.notes]
+    if loop.problem.has_cost and options.chunks is None:
+        notes.append(_rounding_note(loop, variables["cost"][1]))
     if not variables["W"][1].size:  # netCDF 3 cannot store an empty axis.
         del variables["W"]
     coords = path_coords(outcome) | {"state": dynamics.states, "input": dynamics.inputs}
-    if loop.controller is not None:
-        dims, both = variables["x"]
-        variables["x"], own = (dims, both[..., : dynamics.n]), both[..., dynamics.n :]
-        if loop.controller.A is None:
-            variables["estimate"] = dims, own
-        elif loop.controller.states:
-            variables["controller"] = (*dims[:2], "controller_state"), own
-            coords["controller_state"] = loop.controller.states
-    return result(
-        variables, coords, outcome.attrs | dynamics.time_base(), loop.feedback.notes + notes
+    dims, whole = variables["x"]
+    whole = whole + origin if origin.any() else whole
+    variables["x"], own = (dims, whole[..., : dynamics.n]), whole[..., dynamics.n :]
+    if loop.controller is not None and loop.controller.is_filter:
+        variables["estimate"] = dims, own
+    elif loop.controller is not None and loop.controller.states:
+        variables["controller"] = ("path", "time", "controller_state"), own
+        coords["controller_state"] = loop.controller.states
+    return result(variables, coords, outcome.attrs | dynamics.time_base(), notes)
+
+
+def _origin(loop: Loop, starts: Array) -> Array:
+    """Return the point that the states are counted from: a set point that the paths start on.
+
+    The cost is a form in the state, so far from zero it would be a small difference of squares.
+    """
+    origin, reference, n = np.zeros(loop.problem.n), loop.problem.reference, loop.dynamics.n
+    if reference.zero or not loop.problem.has_cost:
+        return origin
+    start = loop.span[0] if loop.dynamics.dt else float(inner_ends(loop.span)[0])
+    y = None if loop.factor is None else np.array([loop.factor.start])
+    target = np.reshape(reference.at(start, y), n)
+    is_near = np.abs(starts[:, :n] - target).max(axis=0) < _NEAR * np.abs(target)
+    origin[:n] = np.where(is_near, starts[0, :n], 0)
+    if loop.controller is not None and loop.controller.is_filter:
+        origin[n:] = origin[:n]
+    return origin
+
+
+def _rounding_note(loop: Loop, costs: Array) -> str | None:
+    """Say so if the reference has moved so far from the origin that the cost loses its digits."""
+    dynamics, length = loop.dynamics, loop.span[1] - loop.span[0]
+    if (
+        not loop.problem.reference.function
+        or not dynamics.noises
+        or isinstance(loop.factor, Factor)
+    ):
+        return None
+    last, one = inner_ends(loop.span)[1], loop.problem.n
+    if dynamics.dt:
+        last = sample_times(
+            loop.span, dynamics.dt, np.array(sample_count(loop.span, dynamics.dt) - 1)
+        )
+    squares = np.abs(loop.problem.at(float(last), dynamics.regimes).weight[..., one, one])
+    rounding = EPSILON * squares.max() * (length / dynamics.dt if dynamics.dt else length)
+    if not rounding > _ACCURATE * np.abs(costs[np.isfinite(costs)]).max(initial=0):
+        return None
+    return (
+        f"The reference moves so far that rounding may change the cost by {rounding:.0e}. Pose "
+        "the problem in the deviation from the reference, or take the cost from moments."
     )
-
-
-def _cost(loop: Loop, least_steps: float) -> QuadraticCost:
-    weight = loop.at(loop.span[0]).weight if loop.constant else partial(_weight, loop)
-    running = Coefficient(weight, "the running cost", as_array)
-    return QuadraticCost(running, loop.problem.terminal(loop.span[1]), least_steps)
-
-
-def _equation(loop: Loop) -> LinearSDE:
-    """Write the loop as an SDE, in which whatever does not vary is an array."""
-    dynamics, feedback, is_sensed = loop.dynamics, loop.feedback, loop.controller is not None
-    matrices: list[Any] = []
-    offsets: list[Any] = []
-    for row, (state, control, offset) in enumerate(dynamics.rows):
-        gain_varies = not control.zero and (control.function is not None or not feedback.constant)
-        gain_varies |= is_sensed and not loop.constant
-        matrix, vector = partial(_matrix, loop, row), partial(_offset, loop, row)
-        matrices.append(matrix if gain_varies or state.function else matrix(loop.span[0]))
-        if offset.function or (feedback.affine and not control.zero) or (is_sensed and gain_varies):
-            offsets.append(vector)
-        else:
-            offsets.append(value if (value := vector(loop.span[0])).any() else None)
-    return LinearSDE(
-        matrices[0],
-        matrices[1:],
-        calculus="ito",
-        drift_offset=offsets[0],
-        diffusion_offsets=offsets[1:],
-    )
-
-
-def _row(loop: Loop, row: int, t: float) -> Array:
-    terms = loop.at(t)
-    return terms.noise[row - 1, :-1] if row else terms.drift[:-1]
-
-
-def _matrix(loop: Loop, row: int, t: float) -> Array:
-    return _row(loop, row, t)[:, :-1]
-
-
-def _offset(loop: Loop, row: int, t: float) -> Array:
-    return _row(loop, row, t)[:, -1]
-
-
-def _weight(loop: Loop, t: float) -> Array:
-    return loop.at(t).weight
-
-
-def _fastest_mode(loop: Loop, likely: Array | None) -> tuple[float, float]:
-    """Return its rate at any of the `likely` factors, and the steps that resolve it."""
-    rate = 0.0
-    for t in np.linspace(*loop.span, 1 if loop.constant else 17).tolist():
-        drift, noise, *_ = loop.with_factor(t, likely)
-        rates = np.abs(np.linalg.eigvals(drift)).max(axis=-1)
-        rates += np.square(np.abs(np.linalg.eigvals(noise)).max(axis=-1)).sum(axis=-1) / 2
-        rate = max(rate, np.max(rates))
-    return rate, np.ceil(rate * (loop.span[1] - loop.span[0]) / _LONGEST_STEP)
-
-
-def _step_notes(mode: tuple[float, float], steps: int, affected: str) -> list[str]:
-    """Say so if the fastest mode of the loop is too fast for the steps."""
-    rate, needed = mode
-    note = (
-        f"The closed loop changes at a rate of up to {rate:.3g}, which {steps} steps do not "
-        f"resolve, so the {affected} may be inaccurate. Take at least {needed:.0f} steps."
-    )
-    return [note] if steps < needed else []

@@ -19,10 +19,10 @@ from .._model import (
     symmetric,
 )
 from .._riccati import RESCALE, MomentOperator
-from ._evolution import Moments, change
 from ._feedback import Law
 from ._loop import steady_loop
 from ._stability import rate_and_error
+from .evolution import change
 
 # Beyond these errors, a result comes with a warning, or not at all.
 _ACCURATE, _USELESS = 1e-8, 1e-2
@@ -71,7 +71,8 @@ def stationary(
     (0.5, 1.0, 1.25)
     """
     loop = steady_loop("stationary", plant, K, factor, sensor, Q, R, N, affine=True)
-    dynamics, terms = loop.dynamics, loop.at(0.0).compact()
+    dynamics, (terms, cost) = loop.dynamics, loop.with_cost(np.zeros(1))
+    terms, cost = terms.at(0), cost.at(0)
     if (rate := rate_and_error(terms.among(slice(-1)))[0]) >= 0:
         raise ValueError(
             f"The loop is not stable in mean square: its rate is {rate:.4g}, so it has no "
@@ -100,7 +101,7 @@ def stationary(
         ),
     }
     if loop.problem.has_cost:
-        variables["cost"] = np.vdot(shift.T @ terms.weight @ shift, X)
+        variables["cost"] = np.vdot(cost.about(shift[:, -1]), X)
     return result(
         variables,
         dynamics.labels("state", "state_col", "input", "input_col"),
@@ -132,9 +133,9 @@ def settled(terms: Terms, shares: Array) -> tuple[Array, Array, float]:
     X[..., n, n] = shares
     back = 2 * np.eye(n + 1) - shift
     centred = terms._replace(drift=back @ terms.drift @ shift, noise=terms.noise @ shift)
-    source = change(centred, Moments(np.zeros((1, *X.shape[:-1])), X[None], np.zeros(1))).covariance
+    source = change(centred, np.zeros(X.shape[:-1]), X)[1]
     units = np.outer(scale, scale)
-    V, error = MomentOperator(core.adjoint()).refined(source[0, ..., :n, :n] / units)
+    V, error = MomentOperator(core.adjoint()).refined(source[..., :n, :n] / units)
     if not error < _USELESS:
         raise UndecidedError(f"Could not compute the stationary covariance of this loop. {RESCALE}")
     X[..., :n, :n] = V * units

@@ -1,7 +1,9 @@
 """The coefficients of a plant, once their sizes are known."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from copy import copy
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -12,6 +14,7 @@ from ..._base import (
     Array,
     Attributes,
     CoefficientLike,
+    Span,
     Starts,
     as_array,
     as_labels,
@@ -22,35 +25,64 @@ from ..._base import (
     require_one_order,
 )
 from ..._factors import Factor, Regimes, starting_value
-from ..._numerics import Coefficient, call
+from ..._numerics import Coefficient, Curve, as_function, first_value, is_over_time, labels_of
 from ._chain import chain_of
-from ._reading import Labelled, RootColumn, RootColumnByFactor, as_stack, covariance_root
+from ._reading import Labelled, RootColumn, RootColumnByFactor, arranged, as_stack, covariance_root
 
 if TYPE_CHECKING:
     from ._plant import Plant
 
 
-class Dynamics:
-    """It has the sizes that A and B have at t and the factor's start.
+class Row(NamedTuple):
+    """What multiplies dt, or one dW_i: on the state, on the input, and alone."""
 
-    With `any_factor` it serves to look at a plant alone, which may hold stacks of any length.
+    state: Coefficient
+    control: Coefficient
+    offset: Coefficient
+
+
+class SensorNoises(NamedTuple):
+    """What a sensor adds to a plant: its outputs, and how many of the W_i its E_i use."""
+
+    outputs: list[str]
+    shared: int
+
+
+class NoiseLayout(NamedTuple):
+    """How many Wiener processes there are of each kind. They come in this order."""
+
+    shared: int  # the W_i of the plant, which a sensor and a factor may use and add to
+    disturbance: int = 0  # those that draw w on random paths
+    sensor: int = 0  # those that make v
+
+
+class Dynamics:
+    """It has the sizes that A and B have within the span, at the factor's start.
+
+    It never changes: `with_noises` returns another. With `any_factor` it serves to look at a
+    plant alone, which may hold stacks of any length.
     """
 
     def __init__(
         self,
         plant: "Plant",
-        t: float = 0.0,
+        span: Span | None = None,
         factor: Factor | Regimes | None = None,
         *,
         any_factor: bool = False,
     ) -> None:
         y = 0 if any_factor else starting_value(factor)
         self.dt, self.chain = float(plant.dt), chain_of(factor, plant.dt)
+        # A function may be singular at an end of the span, or be defined on the samples alone.
+        self.probe_time = 0.0 if span is None else span[0] if self.dt else sum(span) / 2
+        if span is None and not self.dt and _is_singular_at_zero(plant, y):
+            self.probe_time = 1.0
         self.has_factor = factor is not None
         self.regimes = None if self.chain is None else np.arange(len(self.chain))
         self.regime_count = 1 if self.chain is None else len(self.chain)
         self._count = 0 if any_factor else None if self.chain is None else len(self.chain)
-        self.n, self.m = n, m = _sizes(call(plant.A, "A", t, y), call(plant.B, "B", t, y))
+        A, B = (first_value(getattr(plant, name), name, self.probe_time, y) for name in "AB")
+        self.n, self.m = n, m = _sizes(A, B)
         self.states = as_names(plant._states, "states", "x", n)
         self.inputs = as_names(plant._inputs, "inputs", "u", m)
         self.names = {"state": self.states, "input": self.inputs}
@@ -61,36 +93,77 @@ class Dynamics:
         self.B = self.read(plant.B, "B", "state", "input")
         self.b = self.read(plant._drift_offset, "drift_offset", "state")
         self.disturbance = self.read_covariance(plant._disturbance, "disturbance", "state")
-        self.rows, self.noises = [(self.A, self.B, self.b)], 0
-        self.add_noises(
+        entries = zip_longest(
             noise_entries(plant._state_noise, "state_noise", (n, n)),
             noise_entries(plant._control_noise, "control_noise", (n, m)),
             noise_entries(plant._additive_noise, "additive_noise", (n,)),
         )
+        noises = [self._noise_row(i, *entry) for i, entry in enumerate(entries)]
+        self.rows = (Row(self.A, self.B, self.b), *noises)
+        self.layout = NoiseLayout(shared=len(noises))
 
-    def add_noises(self, *lists: Sequence[CoefficientLike]) -> None:
-        """Append Wiener processes, given their C, D and s. What is missing is zero."""
-        kinds = [
-            ("state_noise", "state", "state_col"),
-            ("control_noise", "state", "input"),
-            ("additive_noise", "state"),
-        ]
-        for i in range(max(map(len, lists))):
-            C, D, s = (
-                self.read(entries[i] if i < len(entries) else None, f"{name}[{i}]", *dims)
-                for entries, (name, *dims) in zip(lists, kinds, strict=True)
-            )
-            self.rows.append((C, D, s))
-        self.noises = len(self.rows) - 1
-        self.C, self.D, self.s = ([row[k] for row in self.rows[1:]] for k in range(3))
+    def _noise_row(
+        self,
+        i: int,
+        C: CoefficientLike = None,
+        D: CoefficientLike = None,
+        s: CoefficientLike = None,
+    ) -> Row:
+        return Row(
+            self.read(C, f"state_noise[{i}]", "state", "state_col"),
+            self.read(D, f"control_noise[{i}]", "state", "input"),
+            self.read(s, f"additive_noise[{i}]", "state"),
+        )
 
-    def pad_noises(self, count: int) -> None:
-        self.add_noises([None] * max(count - self.noises, 0), [], [])
+    def with_outputs(self, outputs: list[str]) -> Self:
+        """Return the dynamics that also read coefficients over a sensor's outputs."""
+        wider = copy(self)
+        wider.names = self.names | {"output": outputs}
+        return wider
 
-    def draw_disturbance(self) -> None:
-        """Replace the disturbance by additive noises, each on a new Wiener process."""
-        self.add_noises([], [], root_columns(self.disturbance, self.n))
-        self.disturbance = self.read(None, "disturbance", "state", "state_col")
+    def with_noises(
+        self,
+        *,
+        sensor: SensorNoises | None = None,
+        factor: int = 0,
+        draws_disturbance: bool = False,
+    ) -> Self:
+        """Return the dynamics with a row for every Wiener process, in the order of `NoiseLayout`.
+
+        `factor` counts those of a diffusion. With `draws_disturbance`, w becomes additive noises.
+        """
+        is_drawn = draws_disturbance and not self.disturbance.zero
+        if sensor is None and not is_drawn:
+            return self
+        columns = root_columns(self.disturbance, self.n) if is_drawn else []
+        wider = copy(self) if sensor is None else self.with_outputs(sensor.outputs)
+        wider.layout = layout = NoiseLayout(
+            shared=max(self.noises, factor, 0 if sensor is None else sensor.shared),
+            disturbance=len(columns),
+            sensor=0 if sensor is None else len(sensor.outputs),
+        )
+        offsets = [*[None] * (layout.shared - self.noises), *columns, *[None] * layout.sensor]
+        further = [self._noise_row(i, s=s) for i, s in enumerate(offsets, self.noises)]
+        wider.rows = (*self.rows, *further)
+        if is_drawn:
+            wider.disturbance = self.read(None, "disturbance", "state", "state_col")
+        return wider
+
+    @property
+    def noises(self) -> int:
+        return sum(self.layout)
+
+    @property
+    def C(self) -> list[Coefficient]:
+        return [row.state for row in self.rows[1:]]
+
+    @property
+    def D(self) -> list[Coefficient]:
+        return [row.control for row in self.rows[1:]]
+
+    @property
+    def s(self) -> list[Coefficient]:
+        return [row.offset for row in self.rows[1:]]
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -114,6 +187,10 @@ class Dynamics:
             self._checks[key] = check
         if value is None:
             return Coefficient(None, name, check)
+        value = as_function(value, name)
+        if isinstance(value, Curve):
+            self.require_order(labels_of(value, name))
+            return Coefficient(arranged(value, name, check.labels), name, check)
         if isinstance(value, TABLES):
             self.require_order(label_lists(value, name))
         return Coefficient(as_stack(value, name, check, self._count) or value, name, check)
@@ -142,7 +219,7 @@ class Dynamics:
     def require_order(self, lists: list[Any]) -> None:
         """Refuse tables with the plant's labels, or with each other's, in another order."""
         if lists:
-            self._label_lists += [(name, list(map(str, labels))) for name, labels in lists]
+            self._label_lists.extend((name, list(map(str, labels))) for name, labels in lists)
             require_one_order(self._label_lists)  # type: ignore[arg-type]
 
     def require_constant(self, caller: str, *further: Coefficient) -> None:
@@ -161,6 +238,17 @@ class Dynamics:
     def time_base(self) -> Attributes:
         """Return the attribute that marks a result as discrete."""
         return {"dt": self.dt} if self.dt else {}
+
+
+def _is_singular_at_zero(plant: "Plant", y: float | None) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            for name, value in {"A": plant.A, "B": plant.B}.items():
+                if callable(value):
+                    as_array(first_value(value, name, 0.0, y), name)
+    except (ArithmeticError, ValueError):
+        return True
+    return False
 
 
 def _sizes(A: object, B: object) -> tuple[int, int]:
@@ -191,9 +279,8 @@ def noise_entries(value: Any, name: str, shape: tuple[int, ...]) -> list[Coeffic
         return []
     if isinstance(value, xr.DataArray) and "noise" in value.dims:
         return list(value.transpose("noise", ...))
-    if callable(value) or (
-        isinstance(value, xr.DataArray) and {"factor", "regime"} & {*value.dims}
-    ):
+    is_by_regime = isinstance(value, xr.DataArray) and {"factor", "regime"} & {*value.dims}
+    if callable(value) or is_by_regime or is_over_time(value):
         return [value]
     if isinstance(value, list) and any(isinstance(entry, TABLES) for entry in value):
         return value

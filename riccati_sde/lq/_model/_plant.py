@@ -21,10 +21,10 @@ from ..._base import (
     by_name,
     label_lists,
 )
-from ..._numerics import Coefficient
+from ..._numerics import Coefficient, Curve, as_function, is_over_time, labels_of
 from ._dynamics import Dynamics
-from ._problem import Problem
-from ._reading import ByRegime, at_point, nearest_covariance, regime_first
+from ._problem import ControlProblem
+from ._reading import ByRegime, arranged, at_point, nearest_covariance, regime_first
 from ._sampling import held
 
 if TYPE_CHECKING:
@@ -45,10 +45,9 @@ class Plant:
 
     The w_i are uncorrelated, with mean 0 and variance 1.
 
-    Every coefficient is an array, a function of `t`, or, in a problem with a factor, a
-    function of `(t, y)`. With `Regimes` it may be a stack, with the regime first.
-    Wherever a plant is expected, a `control.StateSpace` stands for the
-    plant without noise.
+    Every coefficient is an array, a function of `t` such as a `Curve`, or, in a problem with a
+    factor, a function of `(t, y)`. With `Regimes` it may be a stack, with the regime first.
+    Wherever a plant is expected, a `control.StateSpace` stands for the plant without noise.
 
     Parameters
     ----------
@@ -105,10 +104,10 @@ class Plant:
         self._disturbance = copied(disturbance, "disturbance")
         tables = {"A": A, "B": B, "drift_offset": drift_offset, "state_noise": state_noise}
         tables |= {"control_noise": control_noise, "additive_noise": additive_noise}
-        self._label_lists = [axis for name, v in tables.items() for axis in label_lists(v, name)]
-        if not callable(A) and self.A.ndim != 3:
+        self._label_lists = [axis for name, v in tables.items() for axis in labels_of(v, name)]
+        if not callable(self.A) and self.A.ndim != 3:
             self.A = as_matrix(self.A, "A")
-        if not callable(A) and not callable(B):
+        if not callable(self.A) and not callable(self.B):
             checked = Dynamics(self, any_factor=True).B
             self.B = self.B if checked.function else checked.value
 
@@ -182,7 +181,8 @@ class Plant:
                 f"got shape {C.shape}."
             )
         vector, tall, square = (partial(_padded, [len(C), *more]) for more in ([], [0], [len(C)]))
-        integrators = np.hstack([C, np.eye(len(C)) * bool(self.dt)])
+        memory = np.eye(len(C)) if self.dt else np.zeros((len(C), len(C)))
+        integrators = np.hstack([C, memory])
         names = (f"integral[{i}]" for i in range(old.n + len(C)))
         return Plant(
             _mapped(old.A, partial(_with_rows, integrators)),
@@ -217,7 +217,7 @@ class Plant:
             raise ValueError(f"sample needs a continuous plant, but this one has dt = {self.dt}.")
         h, old = as_number(dt, "dt", positive=True), Dynamics(self)
         old.require_constant("sample", *old.coefficients)
-        terms, n = Problem(old, affine=True).at(0.0), old.n
+        terms, n = ControlProblem(old, affine=True).at(0.0), old.n
         is_additive = ~np.delete(terms.noise, n, axis=-1).any(axis=(1, 2))
         kicks = terms.noise[is_additive, :, n]
         spread = kicks.T @ kicks + (0 if terms.disturbance is None else terms.disturbance)
@@ -280,6 +280,9 @@ def copied(value: object, name: str) -> Any:
     """Return a copy that later edits do not reach. A table keeps its labels."""
     if value is None or callable(value):
         return value
+    if is_over_time(value):
+        as_function(value, name)  # It says what is wrong with the table.
+        return value.copy()  # type: ignore[attr-defined]
     if isinstance(value, list | tuple):
         return [copied(entry, f"{name}[{i}]") for i, entry in enumerate(value)]
     array = as_array(value, name)
@@ -287,6 +290,9 @@ def copied(value: object, name: str) -> Any:
 
 
 def _matrix(value: CoefficientLike, name: str, axes: Axes) -> Any:
+    value = as_function(value, name)
+    if isinstance(value, Curve):
+        return arranged(value, name, axes)
     if isinstance(value, xr.DataArray) and (table := regime_first(value)) is not None:
         value, axes = table, {str(table.dims[0]): None, **axes}
     return value if callable(value) else as_array(by_name(value, name, axes, reorder=False), name)
@@ -308,6 +314,8 @@ def _mapped(coefficient: Coefficient, change: Callable[[Array], Array]) -> Coeff
         return change(coefficient.function.values)
     if coefficient.function is None:
         return change(coefficient.value)
+    if isinstance(curve := coefficient.function, Curve):
+        return curve._mapped(lambda _: change(coefficient.over(curve._knots)))
     changed = _Changed(coefficient, change)
     return changed.with_factor if coefficient.uses_factor else changed.in_time
 

@@ -5,20 +5,25 @@ The constant last entry turns those affine terms into ordinary linear ones.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._base import Array, CoefficientLike, Span
-from ..._numerics import Coefficient, Signals, coefficient_signals, takes_factor
+from ..._numerics import Coefficient, Curve, Signals, coefficient_signals, takes_factor
 from ._dynamics import Dynamics
 from ._terms import Terms
 
-# Gives the value of a coefficient, at one time or at many.
-Values: TypeAlias = Callable[[Coefficient], Array]
+
+class Values(NamedTuple):
+    """Gives the value `of` any coefficient, at one time or at many. `batch` is its leading axes."""
+
+    of: Callable[[Coefficient], Array]
+    batch: tuple[int, ...]
 
 
-class Problem:
+class ControlProblem:
     """Evaluates `Terms` at a time, with a leading axis over any factor values."""
 
     def __init__(
@@ -32,12 +37,13 @@ class Problem:
         *,
         affine: bool | None = None,
     ) -> None:
-        n, m = dynamics.n, dynamics.m
-        self.dynamics, self.n, self.m = dynamics, n, m
+        self.dynamics, self.n, self.m = dynamics, dynamics.n, dynamics.m
         self.Q = dynamics.read(Q, "Q", "state", "state_col", symmetric=True)
         self.R = dynamics.read(R, "R", "input", "input_col", symmetric=True)
         self.N = dynamics.read(N, "N", "state", "input")
-        if dynamics.has_factor and callable(terminal) and not takes_factor(terminal):
+        # With one argument, a terminal weight could be meant as a function of the factor.
+        is_ambiguous = callable(terminal) and not isinstance(terminal, Curve)
+        if dynamics.has_factor and is_ambiguous and not takes_factor(terminal):
             raise TypeError(
                 "With a factor, terminal must be an array or a function of two arguments (t, y)."
             )
@@ -46,22 +52,28 @@ class Problem:
         offsets = [dynamics.b, *dynamics.s, dynamics.disturbance, self.reference]
         self.affine = not all(c.zero for c in offsets) if affine is None else affine
         self.has_cost = any(weight is not None for weight in (Q, R, N, terminal))
-        self.size = n + self.affine
+        self.size = self.n + 1 if self.affine else self.n
         self.coefficients = [*dynamics.coefficients, self.Q, self.R, self.N, self.reference]
-        self.constant = all(c.function is None for c in self.coefficients)
+        self.origin: Array | None = None
         self._varying: dict[bytes | None, list[Coefficient]] = {}
 
-    def at(self, t: float, y: Array | None = None) -> Terms:
-        return self._terms(lambda c: c.at(t, y), () if y is None else y.shape)
+    @property
+    def constant(self) -> bool:
+        return all(c.function is None for c in self.coefficients)
 
-    def over(self, times: Array, y: Array | None = None) -> Terms:
-        """Return the terms with a first axis over the times."""
-        varying = self.varying(y)
+    def about(self, origin: Array) -> Self:
+        """Return the affine problem whose state is x - origin."""
+        moved = copy(self)
+        moved.origin = origin if origin.any() else None
+        return moved
 
-        def values(c: Coefficient) -> Array:
-            return c.over(times, y) if c in varying else c.at(times[0], y)
-
-        return self._terms(values, (len(times), *(() if y is None else y.shape)))
+    def shifted(self, matrices: Array) -> Array:
+        """Return what acts on z, and perhaps on u, as it acts on the state about the origin."""
+        if self.origin is None:
+            return matrices
+        matrices = matrices.copy()
+        matrices[..., self.n] += matrices[..., : self.n] @ self.origin
+        return matrices
 
     def varying(self, y: Array | None) -> list[Coefficient]:
         """Return the coefficients that depend on time at these values of the factor."""
@@ -83,44 +95,91 @@ class Problem:
             targets=[self.reference],
         )
 
+    def values_at(self, t: float, y: Array | None) -> Values:
+        return Values(lambda c: c.at(t, y), () if y is None else y.shape)
+
+    def values_over(self, times: Array, y: Array | None) -> Values:
+        varying = self.varying(y)
+        return Values(
+            lambda c: c.over(times, y) if c in varying else c.at(times[0], y),
+            (len(times), *(() if y is None else y.shape)),
+        )
+
+    def at(self, t: float, y: Array | None = None) -> Terms:
+        values = self.values_at(t, y)
+        return self._terms(values, self._centred(self._weight(values), values))
+
+    def over(self, times: Array, y: Array | None = None) -> Terms:
+        """Return the terms with a first axis over the times."""
+        values = self.values_over(times, y)
+        return self._terms(values, self._centred(self._weight(values), values))
+
+    def with_target(self, times: Array, y: Array | None) -> tuple[Terms, Array]:
+        """Return the terms with the weight as it was given, and the state that it is about."""
+        values = self.values_over(times, y)
+        return self._terms(values, self._weight(values)), self._target(values)
+
     def terminal(self, t: float, y: Array | None = None) -> Array:
-        weight = np.zeros((*(() if y is None else y.shape), self.size, self.size))
-        weight[..., : self.dynamics.n, : self.dynamics.n] = self.G.at(t, y)
-        return self._centred(weight, lambda c: c.at(t, y))
+        values = self.values_at(t, y)
+        return self._centred(self._terminal(values), values)
 
-    def _terms(self, value: Values, batch: tuple[int, ...]) -> Terms:
-        dynamics, rows, spread = self.dynamics, self._rows(value, batch), None
+    def terminal_with_target(self, t: float, y: Array | None) -> tuple[Array, Array]:
+        values = self.values_at(t, y)
+        weight = self._terminal(values)
+        return weight, self._target(values) if weight.any() else np.zeros(self.dynamics.n)
+
+    def _terms(self, values: Values, weight: Array) -> Terms:
+        dynamics, rows, spread = self.dynamics, self.shifted(self._rows(values)), None
+        if self.origin is not None and dynamics.dt:
+            rows[..., 0, : self.n, self.n] -= self.origin
         if self.affine and not dynamics.disturbance.zero:
-            spread = np.zeros((*batch, self.size, self.size))
-            spread[..., : dynamics.n, : dynamics.n] = value(dynamics.disturbance)
-        drift, noise, weight = rows[..., 0, :, :], rows[..., 1:, :, :], self._weight(value, batch)
-        return Terms(drift, noise, weight, dynamics.chain, dynamics.dt, spread)
+            spread = np.zeros((*values.batch, self.size, self.size))
+            spread[..., : dynamics.n, : dynamics.n] = values.of(dynamics.disturbance)
+        return Terms(
+            drift=rows[..., 0, :, :],
+            noise=rows[..., 1:, :, :],
+            weight=weight,
+            chain=dynamics.chain,
+            dt=dynamics.dt,
+            disturbance=spread,
+        )
 
-    def _rows(self, value: Values, batch: tuple[int, ...]) -> Array:
+    def _rows(self, values: Values) -> Array:
+        """Return the drift and the noises in one stack."""
         n, size, dynamics = self.dynamics.n, self.size, self.dynamics
-        rows = np.zeros((*batch, 1 + dynamics.noises, size, size + self.m))
-        for i, (state, control, offset) in enumerate(dynamics.rows):
-            rows[..., i, :n, :n] = value(state)
-            rows[..., i, :n, size:] = value(control)
+        rows = np.zeros((*values.batch, 1 + dynamics.noises, size, size + self.m))
+        for i, row in enumerate(dynamics.rows):
+            rows[..., i, :n, :n] = values.of(row.state)
+            rows[..., i, :n, size:] = values.of(row.control)
             if self.affine:
-                rows[..., i, :n, size - 1] = value(offset)
+                rows[..., i, :n, size - 1] = values.of(row.offset)
         if self.affine and dynamics.dt:
             rows[..., 0, -1, size - 1] = 1
         return rows
 
-    def _weight(self, value: Values, batch: tuple[int, ...]) -> Array:
+    def _weight(self, values: Values) -> Array:
         n, size = self.dynamics.n, self.size
-        weight = np.zeros((*batch, size + self.m, size + self.m))
-        weight[..., :n, :n] = value(self.Q)
-        weight[..., :n, size:] = value(self.N)
+        weight = np.zeros((*values.batch, size + self.m, size + self.m))
+        weight[..., :n, :n] = values.of(self.Q)
+        weight[..., :n, size:] = values.of(self.N)
         weight[..., size:, :n] = weight[..., :n, size:].mT
-        weight[..., size:, size:] = value(self.R)
-        return self._centred(weight, value)
+        weight[..., size:, size:] = values.of(self.R)
+        return weight
 
-    def _centred(self, weight: Array, value: Values) -> Array:
+    def _terminal(self, values: Values) -> Array:
+        weight = np.zeros((*values.batch, self.size, self.size))
+        weight[..., : self.dynamics.n, : self.dynamics.n] = values.of(self.G)
+        return weight
+
+    def _target(self, values: Values) -> Array:
+        reference = values.of(self.reference)
+        return reference if self.origin is None else reference - self.origin[: self.dynamics.n]
+
+    def _centred(self, weight: Array, values: Values) -> Array:
         """Turn a weight on x into the same weight on x - reference."""
-        if self.affine and not self.reference.zero:
-            n, one, reference = self.dynamics.n, self.size - 1, value(self.reference)
-            weight[..., :, one] = -(weight[..., :, :n] * reference[..., None, :]).sum(-1)
-            weight[..., one, :] = -(weight[..., :n, :] * reference[..., :, None]).sum(-2)
+        has_target = self.origin is not None or not self.reference.zero
+        if self.affine and has_target and weight.any():
+            n, one, target = self.dynamics.n, self.size - 1, self._target(values)
+            weight[..., :, one] = -(weight[..., :, :n] * target[..., None, :]).sum(-1)
+            weight[..., one, :] = -(weight[..., :n, :] * target[..., :, None]).sum(-2)
         return weight

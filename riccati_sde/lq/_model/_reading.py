@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..._base import TABLES, Array, Axes, Shaped, as_array, by_name
-from ..._numerics import Coefficient
+from ..._numerics import ArrayFunction, Coefficient, Curve, known_breaks
 from ._terms import symmetric
 from ._units import is_semidefinite, unit_diagonal
 
@@ -51,6 +51,13 @@ class ByRegime:
 
     def __call__(self, t: float, y: int) -> Array:
         return self.values[y]
+
+
+def arranged(curve: Curve, name: str, axes: Axes) -> Curve:
+    """Return a curve whose values have these axes in this order, if they are labelled."""
+    if curve._table is None:
+        return curve
+    return curve._mapped(lambda table: by_name(table, name, {"time": None, **axes}, reorder=False))
 
 
 def regime_first(value: xr.DataArray) -> xr.DataArray | None:
@@ -104,19 +111,25 @@ def nearest_covariance(matrix: Array) -> Array:
     return matrix if is_semidefinite(matrix) else root @ root.T
 
 
-@dataclass(frozen=True)
-class RootColumn:
+class RootColumn(ArrayFunction):
     """The share of one Wiener process in a covariance that varies with t."""
+
+    def __init__(self, covariance: Coefficient, column: int) -> None:
+        self._covariance, self._column = covariance, column
+        self._knots, self._jumps = known_breaks([covariance])
+
+    def _over(self, times: Array, name: str) -> Array:
+        return covariance_root(self._covariance.over(times))[..., self._column]
+
+
+@dataclass(frozen=True)
+class RootColumnByFactor:
+    """The same for a covariance that is a function of (t, y)."""
 
     covariance: Coefficient
     column: int
 
-    def __call__(self, t: float) -> Array:
-        return covariance_root(self.covariance.at(t))[:, self.column]
-
-
-class RootColumnByFactor(RootColumn):
-    def __call__(self, t: float, y: float) -> Array:  # type: ignore[override]
+    def __call__(self, t: float, y: float) -> Array:
         return covariance_root(at_point(self.covariance, t, y))[:, self.column]
 
 

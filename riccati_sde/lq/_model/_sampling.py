@@ -37,11 +37,11 @@ def held(terms: Terms, h: float, discount: float = 0.0) -> Terms:
         flow = first_flow(joint, h / 2**count)
         for _ in range(count):
             flow = doubled(flow, joint)
-    if not all(np.isfinite(part).all() for part in flow[:3]):
+    if not all(np.isfinite(part).all() for part in (flow.drift, flow.noise, flow.weight)):
         raise ValueError(f"The plant overflows within one sample of dt = {h:g}. Sample it faster.")
     flow = flow.rescaled(1 / scale)
     spread = None if flow.disturbance is None else flow.disturbance[:size, :size]
-    return Terms(flow.drift[:size], flow.noise[:, :size], flow.weight, None, h, spread)
+    return Terms(flow.drift[:size], flow.noise[:, :size], flow.weight, dt=h, disturbance=spread)
 
 
 def doublings(loop: Terms, h: float) -> int:
@@ -58,22 +58,21 @@ def first_flow(loop: Terms, h: float) -> Terms:
         weight[-1, -1] += h**2 / 2 * np.vdot(loop.weight, spread)
         spread = h * middle @ (spread + h / 2 * noise_map(G.mT, spread)) @ middle.T
     noise = _compressed(np.sqrt(h) * middle @ G @ middle, np.sqrt(h / np.sqrt(2)) * G)
-    return Terms(expm(F * h), noise, weight, None, h, spread)
+    return Terms(expm(F * h), noise, weight, dt=h, disturbance=spread)
 
 
 def doubled(flow: Terms, loop: Terms) -> Terms:
     """Return the terms of two samples of a flow, which is that of `loop`."""
-    mean, noise, weight, _, h, spread, _ = flow
-    weight = symmetric(weight + moment_map(flow, weight))
+    mean, noise, h, spread = flow.drift, flow.noise, flow.dt, flow.disturbance
+    weight = symmetric(flow.weight + moment_map(flow, flow.weight))
     if spread is not None:
         weight[-1, -1] += np.vdot(flow.weight, spread)
         spread = symmetric(spread + moment_map(flow.adjoint(), spread))
     noise = _compressed(np.concatenate([mean @ noise, noise @ mean]), noise)
     # Squaring a matrix that is near the identity would lose its digits.
     is_short = not loop.dt and np.abs(loop.drift).sum(axis=1).max() * h < 1
-    return Terms(
-        expm(2 * h * loop.drift) if is_short else mean @ mean, noise, weight, None, 2 * h, spread
-    )
+    mean = expm(2 * h * loop.drift) if is_short else mean @ mean
+    return Terms(mean, noise, weight, dt=2 * h, disturbance=spread)
 
 
 def _compressed(noises: Array, factors: Array) -> Array:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base import Array, CoefficientLike, as_array, by_name, label_lists
-from ..._numerics import call
-from ._dynamics import Dynamics, as_names, noise_entries
+from ..._numerics import first_value
+from ._dynamics import Dynamics, SensorNoises, as_names, noise_entries
 from ._plant import Noises, copied, known_labels
 from ._problem import Values
 from ._reading import covariance_root
@@ -59,23 +59,24 @@ class Sensor:
 
 
 class Measurement:
-    """The coefficients of a sensor. It adds its outputs, and its noises, to the plant's."""
+    """The coefficients of a sensor. `noises` is what it adds to the plant's."""
 
-    def __init__(self, sensor: Sensor, dynamics: Dynamics, t: float, y: float | None) -> None:
+    def __init__(self, sensor: Sensor, dynamics: Dynamics, y: float | None) -> None:
         if not isinstance(sensor, Sensor):
             raise TypeError(
                 f"sensor must be a Sensor, got {type(sensor).__name__}. Build one with "
                 "Sensor(H, covariance)."
             )
         axes = {"factor": None, "output": known_labels(sensor._outputs), "state": dynamics.states}
-        first = call(sensor.H, "H", t, y)
+        first = first_value(sensor.H, "H", dynamics.probe_time, y)
         if np.ndim(first) < 3:
             del axes["factor"]
         H, n = as_array(by_name(first, "H", axes, reorder=False), "H"), dynamics.n
         self.p = p = H.shape[-2] if H.ndim > 1 else H.size if n == 1 else 1
         if p == 0:
             raise ValueError(f"H must have a row for at least one output, got shape {H.shape}.")
-        self.outputs = dynamics.names["output"] = as_names(sensor._outputs, "outputs", "y", p)
+        self.outputs = as_names(sensor._outputs, "outputs", "y", p)
+        dynamics = dynamics.with_outputs(self.outputs)
         dynamics.require_order([("the sensor", self.outputs), *label_lists(first, "H")])
         self.H = dynamics.read(sensor.H, "H", "output", "state")
         self.V = dynamics.read_covariance(sensor.covariance, "the sensor's covariance", "output")
@@ -86,13 +87,13 @@ class Measurement:
         ]
         self.coefficients, self.n = [self.H, self.V, *self.E], n
         self._root = None if self.V.function else covariance_root(self.V.value)
-        dynamics.pad_noises(len(self.E))
+        self.noises = SensorNoises(self.outputs, shared=len(self.E))
 
-    def rows(self, value: Values, batch: tuple[int, ...], noises: int) -> Array:
+    def rows(self, values: Values, noises: int) -> Array:
         """Return the drift and the noises of y, on (x, 1). The last p of the noises make v."""
-        rows = np.zeros((*batch, 1 + noises, self.p, self.n + 1))
+        rows = np.zeros((*values.batch, 1 + noises, self.p, self.n + 1))
         for i, coefficient in enumerate([self.H, *self.E]):
-            rows[..., i, :, :-1] = value(coefficient)
-        root = covariance_root(value(self.V)) if self._root is None else self._root
+            rows[..., i, :, :-1] = values.of(coefficient)
+        root = covariance_root(values.of(self.V)) if self._root is None else self._root
         rows[..., -self.p :, :, -1] = root.mT
         return rows

@@ -2,10 +2,10 @@
 
 `moment_map` says what becomes of a quadratic form under the plant, in either time base and with
 or without regimes. Under the terms' adjoint it says what becomes of E zz'. Riccati equations,
-gains, rates, margins and moments are all written on it. Leading axes are batch axes.
+gains, rates, margins and moments are all written on it. Leading axes are batch axes. The map is
+the generalised Lyapunov operator of Damm, *Rational Matrix Equations in Stochastic Control*.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -43,7 +43,17 @@ class Terms(NamedTuple):
         """Return the terms that act on z alone when u = -gain z."""
         loop = closing(gain)
         weight = symmetric(loop.mT @ self.weight @ loop)
-        return Terms(self.drift @ loop, self.noise @ loop[..., None, :, :], weight, *self[3:])
+        noise = self.noise @ loop[..., None, :, :]
+        return self._replace(drift=self.drift @ loop, noise=noise, weight=weight)
+
+    def at(self, index: int) -> "Terms":
+        """Return one entry of the first axis."""
+        return self._replace(
+            drift=self.drift[index],
+            noise=self.noise[index],
+            weight=self.weight[index],
+            disturbance=None if self.disturbance is None else self.disturbance[index],
+        )
 
     def quiet(self) -> "Terms":
         return self._replace(noise=self.noise[..., :0, :, :])
@@ -54,7 +64,9 @@ class Terms(NamedTuple):
         both[: len(scale)] = scale
         change, weight = both / scale[:, None], self.weight * (both * both[:, None])
         spread = None if self.disturbance is None else self.disturbance / np.outer(scale, scale)
-        return Terms(self.drift * change, self.noise * change, weight, *self[3:5], spread, self[6])
+        return self._replace(
+            drift=self.drift * change, noise=self.noise * change, weight=weight, disturbance=spread
+        )
 
     def discounted(self, discount: float) -> "Terms":
         """Return the terms for (z, u) exp(-discount t / 2)."""
@@ -65,14 +77,20 @@ class Terms(NamedTuple):
 
     def adjoint(self) -> "Terms":
         """Return the closed loop whose map takes E zz' forward, where this one takes costs back."""
-        chain = None if self.chain is None else self.chain.T
-        return Terms(self.drift.mT, self.noise.mT, self.weight, chain, self.dt, None, not self[6])
+        return self._replace(
+            drift=self.drift.mT,
+            noise=self.noise.mT,
+            chain=None if self.chain is None else self.chain.T,
+            disturbance=None,
+            is_adjoint=not self.is_adjoint,
+        )
 
     def among(self, states: Array | slice) -> "Terms":
         """Return what some states of a closed loop do to each other."""
-        drift, noise, weight = (part[..., states, :][..., states] for part in self[:3])
+        parts = self.drift, self.noise, self.weight
+        drift, noise, weight = (part[..., states, :][..., states] for part in parts)
         noise = noise[..., _present(noise), :, :]
-        return Terms(drift, noise, weight, self.chain, self.dt, None, self.is_adjoint)
+        return self._replace(drift=drift, noise=noise, weight=weight, disturbance=None)
 
     def compact(self) -> "Terms":
         """Return a closed loop on (x, 1) whose purely additive noises are in its disturbance."""
@@ -125,11 +143,11 @@ def closing(gain: Array) -> Array:
     return loop
 
 
-def stacked(terms: Sequence[Terms]) -> Terms:
-    """Join terms along a new first axis."""
-    drift, noise, weight = (np.array([each[k] for each in terms]) for k in range(3))
-    spread = None if terms[0].disturbance is None else np.array([t.disturbance for t in terms])
-    return Terms(drift, noise, weight, *terms[0][3:5], spread)
+def about(matrices: Array, centre: Array) -> Array:
+    """Return what acts on z = (x, 1) as it acts on (x - centre, 1). The centre ends in 1 too."""
+    constant = matrices @ centre[..., None]
+    linear = np.broadcast_to(matrices[..., :-1], (*constant.shape[:-1], centre.shape[-1] - 1))
+    return np.concatenate([linear, constant], axis=-1)
 
 
 def quadratic(weight: Array, vectors: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The algebraic Riccati equation of either time base, by Newton's method on the moment map."""
+"""The algebraic Riccati equation of either time base, by Newton's method on the moment map.
+
+This is Kleinman's iteration ("On an iterative technique for Riccati equation computations", 1968),
+or Hewer's in discrete time, with the noise's terms in each Lyapunov equation.
+"""
 
 import numpy as np
 
@@ -61,7 +65,7 @@ def solve_algebraic(terms: Terms) -> tuple[Array, Array]:
 def _first_cost(terms: Terms, quiet: Array | None) -> Array:
     """Return the cost of a stabilising gain: if it will do, one from the P without noise."""
     if quiet is not None:
-        for known in (terms, terms.quiet())[: 1 + bool(terms.noise.size)]:
+        for known in [terms, terms.quiet()] if terms.noise.size else [terms]:
             operator = MomentOperator(terms.closed(best_gain(known, quiet)))
             if operator.is_readily_stable():
                 return operator.solve(operator.loop.weight, _STEP_ACCURACY)

@@ -1,7 +1,8 @@
 """The Riccati equation without noise, by doubling its flow.
 
-The flow over some time is P -> Q + A'P(I + GP)^-1 A, and two of them compose into a third. Only
-products and linear solves occur, which unlike a Schur form hardly depend on the states' units.
+The flow over some time is P -> Q + A'P(I + GP)^-1 A, and two of them compose into a third. That
+is the structure-preserving doubling algorithm of Chu, Fan and Lin. Only products and linear solves
+occur, which unlike a Schur form hardly depend on the states' units.
 """
 
 from typing import NamedTuple
@@ -42,9 +43,8 @@ def quiet_design(terms: Terms) -> tuple[Array, Array] | None:
 def quiet_solution(terms: Terms) -> Array | None:
     """Return the stabilising P of each regime alone, without noise, if doubling reaches it."""
     if terms.drift.ndim > 2:
-        each = [
-            quiet_solution(Terms(*parts, dt=terms.dt)) for parts in zip(*terms[:3], strict=True)
-        ]
+        alone = terms._replace(chain=None, disturbance=None)
+        each = [quiet_solution(alone.at(regime)) for regime in range(len(terms.drift))]
         return None if any(P is None for P in each) else np.array(each)
     with np.errstate(all="ignore"):
         try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base import Array
 from ..._numerics import Field, NewtonODE, Resolvent, Variation
-from .._model import TINY, Problem, Terms, diagonal_sizes, riccati_scale, state_coupling
+from .._model import TINY, ControlProblem, Terms, diagonal_sizes, riccati_scale, state_coupling
 from ._map import convexity, hamiltonian, minimise, pack, unpack
 from ._resolvent import MomentResolvent
 
@@ -18,7 +18,9 @@ _SAMPLES = 9  # even times at which the sizes of the coefficients are taken
 class RiccatiODE(NewtonODE):
     """The Riccati equation as an ODE in the time to go; with regimes, one for each, coupled."""
 
-    def __init__(self, problem: Problem, variation: Variation, nodes: Array | None = None) -> None:
+    def __init__(
+        self, problem: ControlProblem, variation: Variation, nodes: Array | None = None
+    ) -> None:
         self.problem, self.variation, self.nodes = problem, variation, nodes
         self.span = span = variation.span
         self.varies = bool(problem.varying(nodes))

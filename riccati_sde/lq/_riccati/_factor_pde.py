@@ -17,7 +17,7 @@ from scipy.linalg.lapack import zgbtrf, zgbtrs
 from ..._base import Array, Span
 from ..._factors import REST_MARGIN, Edge, FactorRange, Motion, inside, upwind_differences
 from ..._numerics import Resolvent, Variation, interpolate, scan
-from .._model import TINY, IllPosedError, Problem, Terms, is_semidefinite
+from .._model import TINY, ControlProblem, IllPosedError, Terms, is_semidefinite
 from ._backward import Solution, backward_steps, sample
 from ._equation import PASSING_ZERO, RiccatiODE
 from ._map import convexity, hamiltonian, minimise, pack, unpack
@@ -35,7 +35,7 @@ _ROWS_AT_ONCE = 1 << 18  # unknowns, in the differences for a Jacobian
 
 
 def solve_with_factor(
-    problem: Problem, motion: Motion, span: Span, times: Array | None, tol: float
+    problem: ControlProblem, motion: Motion, span: Span, times: Array | None, tol: float
 ) -> Solution:
     """Refine and widen the grid together, until the reported part of it stops changing."""
     if problem.n > MOST_STATES:
@@ -102,7 +102,7 @@ class _GridODE(RiccatiODE):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ControlProblem,
         motion: Motion,
         variation: Variation,
         extent: FactorRange,

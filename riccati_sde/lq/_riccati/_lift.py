@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..._base import Array
-from .._model import Terms, is_semidefinite, resolve_times, symmetric
+from .._model import Terms, is_semidefinite, resolve_times, riccati_scale, symmetric
 from ._backward import SPLINE_ACCURACY, Solution
 from ._doubling import Flow
 from ._equation import PASSING_ZERO, RiccatiODE
@@ -20,6 +20,7 @@ from ._map import convexity, standard_form, without_scalar_noise
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
 _LARGEST_GROWTH = 100.0
 _MOST_REPEATS = 4096  # of one short flow in an interval; more are too slow
+_MANY_DOUBLINGS = 1e5  # The Hamiltonian's norm times the horizon, from which rounding shows.
 _SHORT_PIECE = 1e-4  # A piece of the noise's cost may err as much as this share of the span.
 
 
@@ -53,18 +54,28 @@ def solve_by_lift(system: RiccatiODE, times: Array | None, tol: float) -> Soluti
     return Solution(times, P * lift.units, gain, "lift", error) if error <= tol else None
 
 
+def _balanced(hamiltonian: Array, scale: Array) -> Array:
+    both = np.concatenate([scale, 1 / scale])
+    return hamiltonian / both[:, None] * both
+
+
 class _Lift:
     """Works in balanced units, in which the Hamiltonian is as small as scaling can make it."""
 
     def __init__(self, system: RiccatiODE, terms: Terms) -> None:
-        problem, span, scale = system.problem, system.span, system.scale
+        problem, span = system.problem, system.span
         size, self.n, self.span, self.system = problem.size, problem.n, span, system
-        drift, noise, weight, *_ = terms
+        drift, noise, weight = terms.drift, terms.noise, terms.weight
         B, N, R = drift[:, size:], weight[:size, size:], weight[size:, size:]
         self.from_P, self.from_N = np.linalg.solve(R, B.T), np.linalg.solve(R, N.T)
         A, G, Q = standard_form(terms)
-        both = np.concatenate([scale, 1 / scale])
-        self.hamiltonian = np.block([[A, -G], [-Q, -A.T]]) / both[:, None] * both
+        hamiltonian = np.block([[A, -G], [-Q, -A.T]])
+        scale, self.hamiltonian = system.scale, _balanced(hamiltonian, system.scale)
+        # Units that suit a huge terminal weight would cost many doublings, and so digits.
+        if np.linalg.norm(self.hamiltonian, 1) * (span[1] - span[0]) > _MANY_DOUBLINGS:
+            other = riccati_scale(terms)
+            if np.abs(_balanced(hamiltonian, other)).max() < np.abs(self.hamiltonian).max() / 10:
+                scale, self.hamiltonian = other, _balanced(hamiltonian, other)
         self.units = 1 / np.outer(scale, scale)
         offsets = noise[:, :, size - 1] * problem.affine
         self.covariance = (

@@ -48,10 +48,10 @@ def solved(curvature: Array, slope: Array) -> Array:
 
 def standard_form(terms: Terms) -> tuple[Array, Array, Array]:
     """Return A, G and Q such that the Riccati map without noise is A'P + PA - PGP + Q."""
-    size = len(terms.drift)
-    B, R = terms.drift[:, size:], terms.weight[size:, size:]
+    size = terms.size
+    B, R = terms.drift[..., size:], terms.weight[..., size:, size:]
     Q, gain = minimise(terms.weight, size)
-    return terms.drift[:, :size] - B @ gain, symmetric(B @ solved(R, B.T)), symmetric(Q)
+    return terms.drift[..., :size] - B @ gain, symmetric(B @ solved(R, B.mT)), symmetric(Q)
 
 
 def convexity(terms: Terms, P: Array) -> Array:
@@ -69,7 +69,8 @@ def convexity(terms: Terms, P: Array) -> Array:
 
 def curvature_name(terms: Terms, letter: str) -> str:
     """Return what `convexity` looks at, for a message."""
-    return "R + " + f"B'{letter}B + " * bool(terms.dt) + f"sum D'{letter}D"
+    from_input = f"B'{letter}B + " if terms.dt else ""
+    return f"R + {from_input}sum D'{letter}D"
 
 
 def without_scalar_noise(terms: Terms) -> Terms:

@@ -164,7 +164,10 @@ def coupling(terms: Terms, X: Array) -> Array:
 
 
 class QuietMap:
-    """X -> A'X + XA, or A'XA in discrete time. `growth` is its dominant eigenvalue."""
+    """X -> A'X + XA, or A'XA in discrete time. `growth` is its dominant eigenvalue.
+
+    Its equations are solved in A's Schur form, by the method of Bartels and Stewart.
+    """
 
     def __init__(self, A: Array, is_discrete: bool) -> None:
         self.is_discrete = is_discrete

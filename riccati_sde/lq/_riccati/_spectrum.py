@@ -99,7 +99,8 @@ def checked_growth(part: Terms) -> tuple[float, float]:
         if not is_small or not rounding:
             # Where the poles have one scale, that is the edge. A stiff loop may have a slower one.
             poles = np.abs(np.linalg.eigvals(part.drift))
-            return neutral, rounding * bool(np.median(poles) < _STIFF * poles.max())
+            is_stiff = np.median(poles) < _STIFF * poles.max()
+            return neutral, rounding if is_stiff else 0.0
         value, again = (_exact_growth(each, neutral, rounding) for each in (part, other))
         return value if abs(value - again) < abs(value - neutral) / _SCATTER else neutral, 0.0
     return (_exact_growth(part, value, error + rounding), 0.0) if is_small else (value, error)
