@@ -20,6 +20,7 @@ def run() -> list[Row]:
         *stiff_rows(),
         *noisy_rows(),
         *moment_rows(),
+        *table_rows(),
         *discrete_rows(),
         *output_rows(),
         *factor_rows(),
@@ -229,6 +230,34 @@ def moment_rows(w=2000 * np.pi):
     return [within("moments, 5,000 periods of a lightly damped mode", seconds, 0.5)]
 
 
+def table_rows(knots=400):
+    """A stiffness that is given on so many points, beside the smooth function behind them."""
+    times = np.linspace(0, 5, knots)
+
+    def dynamics(t):
+        return [[0, 1], [-2 - np.sin(t), -0.3]]
+
+    stiffness, table = 2 + np.sin(times), [dynamics(t) for t in times]
+    forms = {
+        "a smooth function": dynamics,
+        "a Curve": rs.Curve(times, table),
+        "np.interp": lambda t: [[0, 1], [-np.interp(t, times, stiffness), -0.3]],
+    }
+    plants = [rs.lq.Plant(A, [0, 1], control_noise=[[0, 0.2]]) for A in forms.values()]
+    calls = [partial(rs.lq.finite_horizon, plant, np.eye(2), 1, (0, 5)) for plant in plants]
+    smooth, curve, searched = best_times(calls, 3)
+    case, measured = f"finite_horizon, a table of {knots} points", "{:.3f} s: {:.1f} times smooth"
+    return [
+        Row(
+            f"{case} as a Curve",
+            measured.format(curve, curve / smooth),
+            "at most 5 times",
+            bool(curve <= 5 * smooth),
+        ),
+        Row(f"{case} by np.interp", measured.format(searched, searched / smooth)),
+    ]
+
+
 def discrete_rows(n=200):
     normal, m = np.random.default_rng(0).standard_normal, n // 4
     A, B, Q, R = 1.1 * normal((n, n)) / n**0.5, normal((n, m)) / n**0.5, np.eye(n), np.eye(m)
@@ -275,7 +304,7 @@ def output_rows():
 
 
 def factor_rows():
-    factor = rs.lq.Factor(lambda t, y: -y, [0.5, 0.5], 0)
+    factor = rs.Factor(lambda t, y: -y, [0.5, 0.5], 0)
     plant = rs.lq.Plant(
         lambda t, y: [[0, 1], [y - 1, -0.3]],
         [0, 1],
@@ -300,8 +329,8 @@ def modulated_rows():
         return [[0, 1], [y - 1, -0.3]]
 
     factors = {
-        "Regimes": rs.lq.Regimes([[-1, 1], [2, -2]]),
-        "a Factor": rs.lq.Factor(lambda t, y: -y, [0.5, 0.5], 0),
+        "Regimes": rs.Regimes([[-1, 1], [2, -2]]),
+        "a Factor": rs.Factor(lambda t, y: -y, [0.5, 0.5], 0),
     }
     runs = [simulate(varying(0, 0)), *(simulate(varying, factor) for factor in factors.values())]
     plain, *times = best_times(runs, 3)

@@ -6,7 +6,7 @@ import numpy as np
 import riccati_sde as rs
 
 # The damping is 0.2 - y, where y reverts to zero and shares a noise with the plant.
-factor = rs.lq.Factor(lambda t, y: -0.5 * y, [0.4, 0.8], start=0)
+factor = rs.Factor(lambda t, y: -0.5 * y, [0.4, 0.8], start=0)
 plant = rs.lq.Plant(lambda t, y: [[0, 1], [-1, y - 0.2]], [0, 1], state_noise=[[[0, 0], [0.3, 0]]])
 x0 = np.array([1, 0])
 cost = {"Q": np.eye(2), "R": 1, "t_span": (0, 3), "factor": factor}
