@@ -1,6 +1,7 @@
 """The shape of the source. import-linter holds the order of the layers."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import riccati_sde as rs
@@ -30,3 +31,9 @@ def test_few_parameters_are_of_any_type():
         if isinstance(node, ast.arg) and node.annotation
     ]
     assert sum("Any" in kind for kind in kinds) < 0.04 * len(kinds)
+
+
+def test_a_class_name_has_one_meaning():
+    classes = (node for tree in TREES.values() for node in tree.body if type(node) is ast.ClassDef)
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert not [name for name, count in counts.items() if count > 1]

@@ -83,8 +83,12 @@ def as_stack(value: object, name: str, check: Labelled, regimes: int | None) -> 
             shape = np.shape(value)
         except ValueError:
             return None
-        is_numbers = shape == (regimes,) != (1,) and set(check.shape) == {1}
-        if not is_numbers and (shape[1:] != check.shape or shape[:1] == (1,) == shape[:-1]):
+        is_scalar = set(check.shape) == {1}
+        is_number_for_each = is_scalar and regimes != 1 and shape == (regimes,)
+        # A vector in a row of its own is that vector, not a stack of one.
+        is_row = len(shape) == 2 and shape[0] == 1
+        is_stack = shape[1:] == check.shape and not is_row
+        if not (is_stack or is_number_for_each):
             return None
     if regimes is None:
         raise ValueError(
