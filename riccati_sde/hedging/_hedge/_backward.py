@@ -22,13 +22,13 @@ from .._claims import Claim
 from .._markets import (
     Leg,
     Market,
-    Policy,
+    TradingRule,
     Transition,
     regress,
     require_variance_of_returns,
     steps_over,
 )
-from ._plan import LEVELS, Plan
+from ._plan import LEVELS, LatticePlan
 from ._refine import Run
 from ._rows import Row, RowTable, sparse_row
 
@@ -42,25 +42,25 @@ def lattice_runs(market: Market, claim: Claim, dates: Array | None = None) -> It
     """Yield runs on ever finer lattices, for as long as they are affordable."""
     if dates is not None:
         require_variance_of_returns(market, dates, claim.maturity)
-    plan = Plan(market, claim, dates)
+    plan = LatticePlan(market, claim, dates)
     for level in range(LEVELS):
         transition = plan.transitions(level)
         if not plan.affords(transition, level):
             return
-        sweep = _Sweep(plan, transition, level)
+        sweep = _BackwardPass(plan, transition, level)
         with np.errstate(over="ignore", invalid="ignore"):  # What is not finite is refused later.
             run = sweep.continuously() if dates is None else sweep.on_dates(dates)
         yield run
 
 
-class _Sweep:
+class _BackwardPass:
     """One run. Its `spectra` are a value, then a square or an error, then further values."""
 
-    def __init__(self, plan: Plan, transition: Transition, level: int) -> None:
+    def __init__(self, plan: LatticePlan, transition: Transition, level: int) -> None:
         self.plan, self.transition, self.level = plan, transition, level
         self.reach, self.margin = plan.reach(transition, level)
         self.rows: list[Row] = []
-        self.policies: list[Policy] = []
+        self.policies: list[TradingRule] = []
 
     def begin(self, times: Array, rows: int) -> None:
         """Lay the lattices for the times at which the sweep stops, and sample the payoff."""
@@ -142,7 +142,7 @@ class _Sweep:
             logs = logs + np.log(period.ratio)
             feedback = np.zeros((len(logs), len(plan.spot)))
             feedback[:, transition.held] = period.feedback
-            self.record(events[first], layers, Policy(logs, feedback, 0 * logs))
+            self.record(events[first], layers, TradingRule(logs, feedback, 0 * logs))
         return self.finish(
             (square - value**2).reshape(shape), float(np.exp(transition.at_start @ logs))
         )
@@ -191,7 +191,7 @@ class _Sweep:
         times = np.concatenate([[end], end - (end - start) * roots**2, [start]])
         return times, np.pad((end - start) * roots * weights, 1)
 
-    def record(self, time: float, layers: Array, policy: Policy) -> None:
+    def record(self, time: float, layers: Array, policy: TradingRule) -> None:
         """Keep the value, and on dates the amounts that track it, as a row of the table."""
         if self.level < 2 and time > 0:  # Such a run is never the last.
             return

@@ -35,7 +35,7 @@ _FADED = -9.0  # the exponent of a mode that no longer moves the price
 _DAMPED, _SUBNORMAL = -32, -60  # exponents: of a term below rounding, and the least one computed
 
 
-class _Series(NamedTuple):
+class _FourierSeries(NamedTuple):
     """What is left of the payoff after its linear part: Re sum(weights exp(z x))."""
 
     z: Array  # (part, mode); the modes of a part share their real part, its damping
@@ -44,7 +44,7 @@ class _Series(NamedTuple):
 
 def fourier_runs(market: Heston, claim: Claim) -> Iterator[Run]:
     """Yield runs with ever more modes on ever wider ranges of price."""
-    solver = _Solver(market, claim)
+    solver = _FourierSolver(market, claim)
     # Every run must double the modes, or runs would agree without being right.
     first = min(int(40 * solver.half_period(0) / (np.pi * solver.deviation)) + 1, _MAX_MODES // 4)
     # Where v is near zero a jump is never smoothed, so the error that lies beyond the highest
@@ -63,7 +63,7 @@ def fourier_runs(market: Heston, claim: Claim) -> Iterator[Run]:
         coarser = run
 
 
-class _Solver:
+class _FourierSolver:
     def __init__(self, market: Heston, claim: Claim) -> None:
         maturity = claim.maturity
         self.market, self.pay, self.maturity = market, claim.pay, maturity
@@ -130,7 +130,7 @@ class _Solver:
             bounds.append(((moments[:, 1:] - moments[:, :1] + tail) / steps).min(axis=1).max())
         return min(max(bounds), _MAX_LOG_RETURN / max(1.5, abs(power)))
 
-    def series(self, half: float, modes: int, samples: int) -> _Series:
+    def series(self, half: float, modes: int, samples: int) -> _FourierSeries:
         """Expand the remainder on [-half, half], smoothing only what the modes cannot show."""
         samples = fft.next_fast_len(max(samples, 8 * modes), True)
         x = half * np.linspace(-1, 1, samples, endpoint=False)
@@ -142,7 +142,7 @@ class _Solver:
         weights = fft.rfft(parts)[:, :modes] * np.where(order % 2, -2, 2) / samples
         weights[:, 0] /= 2
         weights *= np.exp(-36 * (order / modes) ** 12)
-        return _Series(self.dampings[:, None] + 1j * np.pi / half * order, weights)
+        return _FourierSeries(self.dampings[:, None] + 1j * np.pi / half * order, weights)
 
     def octaves(self, level: int, modes: int) -> list[float]:
         """Return roughly the payoff's variance in the top two octaves of `modes`, and beyond."""
@@ -202,7 +202,7 @@ class _Solver:
         log_start, feedback, accuracy = self.opportunity.start
         return Run(value, error, gradient[:1], amounts, size, log_start, feedback, table, accuracy)
 
-    def error(self, series: _Series, level: int, steps: int) -> float:
+    def error(self, series: _FourierSeries, level: int, steps: int) -> float:
         market = self.market
         exposed = market.vol_of_vol**2 * (1 - market.correlation**2)
         if exposed == 0 or not series.weights.any():
@@ -246,7 +246,9 @@ class _Solver:
         exponents = np.array(list(self.exponents(z, self.maturity * left[::-1], steps)))[::-1]
         values = self.asymptotes.line(x)[:, None]
         for part, (A, B) in enumerate(exponents.transpose(2, 1, 0, 3)):
-            values = values + _sum_series(_Series(z[part], weights[part]), A, B, x, variances)
+            values = values + _sum_series(
+                _FourierSeries(z[part], weights[part]), A, B, x, variances
+            )
         level, slope = (
             f(self.maturity * left)[:, None]
             for f in (self.opportunity.log_level, self.opportunity.log_slope)
@@ -271,7 +273,7 @@ class _Solver:
         return max((np.sqrt(usual) + np.sqrt((_TABLE_TAIL + 3) * scale)) ** 2, 4 * usual)
 
 
-def _sum_series(series: _Series, A: Array, B: Array, x: Array, variances: Array) -> Array:
+def _sum_series(series: _FourierSeries, A: Array, B: Array, x: Array, variances: Array) -> Array:
     """Return Re sum(weights exp(z x + A + B v)) over (time, x, v); A and B are (time, mode)."""
     total = np.zeros((len(A), len(variances), len(x)))
     for first in range(0, len(series.z), _MODE_BLOCK):

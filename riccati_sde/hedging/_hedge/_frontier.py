@@ -113,5 +113,5 @@ def frontier(
             "opportunity": start,
         },
         {"target": targets, "time": best.times, **grids, "asset": market.assets},
-        notes=[market.doubt_of_units(maturity), doubt * bool(relative > _DOUBTFUL)],
+        notes=[market.note_on_units(maturity), doubt * bool(relative > _DOUBTFUL)],
     )

@@ -37,13 +37,13 @@ _TAIL_MASS = 1e-8  # the share of the squared payoff that may lie in the outermo
 
 def lognormal_runs(market: BlackScholes, claim: Claim) -> Iterator[Run]:
     """Yield runs on ever finer grids."""
-    solver = _Solver(market, claim)
+    solver = _HeatSolver(market, claim)
     width = solver.width()
     for samples in _SAMPLES[solver.dimension]:
         yield solver.run(width, samples)
 
 
-class _Solver:
+class _HeatSolver:
     def __init__(self, market: BlackScholes, claim: Claim) -> None:
         self.pay, self.maturity, self.proxies = claim.pay, claim.maturity, market.proxies()
         self.opportunity = market.opportunity(self.maturity)

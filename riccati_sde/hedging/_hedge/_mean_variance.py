@@ -112,7 +112,7 @@ def mean_variance(
     )
     run, accuracy = refine(runs, tol)
     require_found(run.log_opportunity, accuracy.log_opportunity)
-    table, notes = run.table(), [market.doubt_of_units(maturity)]
+    table, notes = run.table(), [market.note_on_units(maturity)]
     mismatch = abs(table.quote(0.0, market.start[None], spot[:1]).value.item() - run.value)
     worst = np.max([accuracy.relative, mismatch / accuracy.size])
     blank = run.size == 0 and run.value == 0

@@ -31,7 +31,7 @@ _LEAST_RESOLUTION, _MOST_BLURRED = 0.4, 1 / 32  # Beyond these, a refusal is of 
 _SAMPLED_PATHS = 2048  # They give the scale to a few percent.
 
 
-class Plan:
+class LatticePlan:
     def __init__(self, market: Market, claim: Claim, dates: Array | None) -> None:
         self.claim, self.dates, self.spot = claim, dates, np.atleast_1d(market.spot)
         self.maturity, (self._centre, self._root) = claim.maturity, market.log_law(claim.maturity)

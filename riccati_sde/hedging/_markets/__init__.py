@@ -11,7 +11,7 @@ from ._heston import Heston
 from ._opportunity import require_found, require_variance_of_returns
 from ._protocol import Market, Traded, as_market
 from ._tabulated import TabulatedMarket
-from ._transition import Leg, Policy, Transition, invest, regress, steps_over
+from ._transition import Leg, TradingRule, Transition, invest, regress, steps_over
 
 # Operations on a Dataset may drop its attributes, so a stored market is known by a variable.
 _STORED: dict[str, type[Traded]] = {

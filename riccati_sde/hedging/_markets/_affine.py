@@ -12,7 +12,7 @@ from scipy.special import expm1, log1p
 from ..._base import Array
 
 
-class Flow(NamedTuple):
+class AffineFlow(NamedTuple):
     """The exact flow of B' = a B^2 - b B + c over one span of time, for many b and c."""
 
     a: float
@@ -30,14 +30,14 @@ class Flow(NamedTuple):
         return self.root + gap * self.decay / (1 + bend), integral
 
 
-def flow(a: float, b: Array, c: Array, span: float) -> Flow:
+def flow(a: float, b: Array, c: Array, span: float) -> AffineFlow:
     gap = np.sqrt(b * b - 4 * a * c + 0j)
     # Of the two forms of the root, take the one that does not cancel.
     plus = np.abs(b + gap) > np.abs(b - gap)
     root = np.where(plus, 2 * c / np.where(plus, b + gap, 1), (b - gap) / (2 * a))
     change = expm1(-gap * span)
     growth = a * np.where(gap == 0, span, -change / np.where(gap == 0, 1, gap))
-    return Flow(a, root, 1 + change, growth, span)
+    return AffineFlow(a, root, 1 + change, growth, span)
 
 
 def escape_time(a: float, b: Array, c: Array) -> Array:

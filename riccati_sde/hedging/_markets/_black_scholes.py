@@ -12,7 +12,7 @@ from ...lq import Plant
 from ._assets import asset_names, in_asset_order
 from ._gaussian import GaussianTransition
 from ._opportunity import Opportunity, check_interest, check_premium, least_wealth, times_left
-from ._protocol import Dynamics, Market, Traded, freeze
+from ._protocol import Market, Simulator, Traded, freeze
 from ._transition import Investment
 
 _MATRICES = 8  # of the size of the correlation, at one time
@@ -171,10 +171,10 @@ class BlackScholes(Market, Traded):
         ).T
         return proxies
 
-    def dynamics(self, maturity: float, steps: int) -> Dynamics:
+    def dynamics(self, maturity: float, steps: int) -> Simulator:
         trend = self.drift - self.volatility**2 / 2
         mixing = _square_root(self.correlation) * self.volatility
-        return Dynamics(lambda t, h, x, W: x + (h * trend + W @ mixing), 1)
+        return Simulator(lambda t, h, x, W: x + (h * trend + W @ mixing), 1)
 
     def as_factor(self, value: ArrayLike | None, name: str) -> list[Array]:
         if value is not None:

@@ -20,7 +20,7 @@ from ..._base import Array
 from ..._factors import FactorNodes, projection
 from ...kernels.hedging import exponential_steps
 from ...lq import IllPosedError
-from ._transition import Leg, Policy
+from ._transition import Leg, TradingRule
 
 _RICCATI_TOL = 1e-8  # of log L; far below what the nodes resolve
 _VANISHED = -1e6  # log L at some node, from which on the equation counts as escaped
@@ -32,7 +32,7 @@ _OVERSHOOT = 0.1  # the least share of a positive coefficient that its projectio
 _SLIGHT = 1e-3  # A generator that changes by less than this share in a step is frozen midway.
 
 
-class Coefficients(Protocol):
+class MarketCoefficients(Protocol):
     """What a market tells of itself."""
 
     correlation: float
@@ -63,7 +63,11 @@ class FactorTransition:
     is_traded, is_complete = True, False
 
     def __init__(
-        self, coefficients: Coefficients, factor: FactorNodes, maturity: float, floor: float = 0.0
+        self,
+        coefficients: MarketCoefficients,
+        factor: FactorNodes,
+        maturity: float,
+        floor: float = 0.0,
     ) -> None:
         """Continuous trading takes the volatility to be at least `floor`."""
         self._floor = floor
@@ -118,10 +122,10 @@ class FactorTransition:
             lambda t: self._pricing(self._log_opportunity(t), t), spectrum, z[0], leg
         )
 
-    def policy(self, time: float) -> Policy:
+    def policy(self, time: float) -> TradingRule:
         logs, local = self._log_opportunity(time), self._local(time)
         feedback = local.myopic + local.tracking * self._slope(logs)
-        return Policy(logs, feedback[:, None], local.tracking)
+        return TradingRule(logs, feedback[:, None], local.tracking)
 
     def unhedged(self, time: float, values: Array) -> Array:
         logs, factor = self._log_opportunity(time), self._factor

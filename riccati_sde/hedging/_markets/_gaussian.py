@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ..._base import Array
-from ._transition import Leg, Policy
+from ._transition import Leg, TradingRule
 
 
 @dataclass
@@ -58,9 +58,9 @@ class GaussianTransition:
     def value(self, spectrum: Array, z: list[Array], leg: Leg) -> Array:
         return self._moved(spectrum, z, leg, 0 * self.shift, 0.0)
 
-    def policy(self, time: float) -> Policy:
+    def policy(self, time: float) -> TradingRule:
         log_opportunity = self.feedback @ self.excess * (time / self.maturity - 1)
-        return Policy(np.array([log_opportunity]), self.feedback[None], np.zeros(1))
+        return TradingRule(np.array([log_opportunity]), self.feedback[None], np.zeros(1))
 
     def unhedged(self, time: float, values: Array) -> Array:
         """Continuous trading reaches the lattice with one asset alone, and that is complete."""

@@ -13,7 +13,7 @@ from ...lq import IllPosedError, Plant
 from ._affine import escape_time, flow
 from ._factor_transition import FactorTransition
 from ._opportunity import Opportunity, check_interest, check_premium, least_wealth, times_left
-from ._protocol import Dynamics, Market, Traded, as_correlation, freeze
+from ._protocol import Market, Simulator, Traded, as_correlation, freeze
 from ._square_root import quadratic_exponential
 from ._transition import Investment
 
@@ -144,16 +144,16 @@ class Heston(Market, Traded):
         check_premium(self.risk_premium**2 * self.total_variance(maturity), "risk_premium")
         extent = FactorRange(Motion(self._factor(np.ones(1), None), 0.0, 1), (0.0, maturity))
         return lambda level: FactorTransition(
-            _Coefficients(self), diffusion_nodes(extent, level), maturity
+            _HestonCoefficients(self), diffusion_nodes(extent, level), maturity
         )
 
     def investment(self, times: Array) -> Investment:
         return self.opportunity(times[-1]).investment(times)
 
-    def dynamics(self, maturity: float, steps: int) -> Dynamics:
+    def dynamics(self, maturity: float, steps: int) -> Simulator:
         speed = max(self.kappa, min(self.vol_of_vol**2 / self.theta, 32 / maturity))
         needed = max(_LEAST_STEPS, _STEPS_PER_REVERSION * speed * maturity)
-        return Dynamics.halved(self._step, needed, steps)
+        return Simulator.halved(self._step, needed, steps)
 
     def as_factor(self, value: ArrayLike | None, name: str) -> list[Array]:
         if value is None:
@@ -163,7 +163,7 @@ class Heston(Market, Traded):
             raise ValueError(f"{name} must not be negative, got {array.min():g}.")
         return [array]
 
-    def doubt_of_factor(self, first: Array) -> str | None:
+    def note_on_factor(self, first: Array) -> str | None:
         worst = first.flat[np.abs(first - self.variance).argmax()]
         if abs(worst - self.variance) <= _MISTAKEN_VARIANCE * max(self.variance, self.theta):
             return None
@@ -222,7 +222,7 @@ class Heston(Market, Traded):
         return result
 
 
-class _Coefficients:
+class _HestonCoefficients:
     """Heston's model as a factor market."""
 
     def __init__(self, market: Heston) -> None:

@@ -30,7 +30,7 @@ _UNDER_A_DAY = 1 / 400  # A shorter maturity is not in years, so sizes say nothi
 _DAYS, _YEARLY_VOLATILITY = 60, 0.07
 
 
-class Dynamics(NamedTuple):
+class Simulator(NamedTuple):
     """The real-world motion of the state."""
 
     advance: Callable[[float, float, Array, Array], Array]  # (t, h, state, W's increments) -> state
@@ -66,13 +66,13 @@ class Traded(Protocol):
         """
         return self.proxies()
 
-    def dynamics(self, maturity: float, steps: int) -> Dynamics:
+    def dynamics(self, maturity: float, steps: int) -> Simulator:
         """Return a step of the simulation, and how many of them each of `steps` needs."""
 
     def as_factor(self, value: ArrayLike | None, name: str) -> list[Array]:
         """Check the user's values of the factor, and return an array for each of `factors`."""
 
-    def doubt_of_factor(self, first: Array) -> str | None:
+    def note_on_factor(self, first: Array) -> str | None:
         """Remark on paths whose factors, shape (path, factor), start far from the market's."""
         return None
 
@@ -122,7 +122,7 @@ class Market(Protocol):
         """Return the sizes of the parameters that have units."""
         return {name: np.abs(getattr(self, name)).max() for name in _PERCENT if hasattr(self, name)}
 
-    def doubt_of_units(self, maturity: float) -> str:
+    def note_on_units(self, maturity: float) -> str:
         sizes, notes = {k: abs(v) for k, v in self.magnitudes().items()}, []
         large = " and ".join(f"{k} reaches {v:.0%}" for k, v in sizes.items() if v >= _PERCENT[k])
         if large and maturity >= _UNDER_A_DAY:

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 from scipy.special import ndtr
 
 from ..._base import Array, as_array
-from ._protocol import Dynamics, Traded
+from ._protocol import Simulator, Traded
 from ._square_root import quadratic_exponential
 
 # The steps are of weak order 1 or 2; they take at least this many to the maturity, and to the
@@ -52,14 +52,14 @@ class TabulatedMarket(Traded):
     def _switches(self) -> bool:
         return len(self.generator) == len(self.nodes)
 
-    def dynamics(self, maturity: float, steps: int) -> Dynamics:
+    def dynamics(self, maturity: float, steps: int) -> Simulator:
         speed = np.abs(self.generator).max()
         if not self._switches:
             near = np.clip(self.nodes.searchsorted(self.factor), 1, len(self.nodes) - 1)
             pull = np.diff(self.coefficients[:, 2]) / np.diff(self.nodes)
             speed = np.abs(pull[:, near - 1]).max()
         needed = np.clip(_STEPS_PER_REVERSION * speed * maturity, _LEAST_STEPS, _MOST_STEPS)
-        return Dynamics.halved(self._switch if self._switches else self._diffuse, needed, steps)
+        return Simulator.halved(self._switch if self._switches else self._diffuse, needed, steps)
 
     def as_factor(self, value: ArrayLike | None, name: str) -> list[Array]:
         if value is None:
@@ -72,7 +72,7 @@ class TabulatedMarket(Traded):
                 raise ValueError(f"{name} cannot pass {end:g} in this market, got {strays[0]:g}.")
         return [array]
 
-    def doubt_of_factor(self, first: Array) -> str | None:
+    def note_on_factor(self, first: Array) -> str | None:
         places = np.interp([self.factor, *first.ravel()], self.nodes, np.arange(len(self.nodes)))
         gaps = np.abs(places[1:] - places[0])
         # A tenth of the nodes is about a deviation of a diffusion.

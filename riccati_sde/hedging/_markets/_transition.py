@@ -34,7 +34,7 @@ class Regression(NamedTuple):
     ratio: Array  # (node,): L at the start over L at the end
 
 
-class Policy(NamedTuple):
+class TradingRule(NamedTuple):
     """Continuous trading at one time."""
 
     log_opportunity: Array  # (node,)
@@ -67,7 +67,7 @@ class Transition(Protocol):
     def value(self, spectrum: Array, z: list[Array], leg: Leg) -> Array:
         """Return the mean under the variance-optimal measure of continuous trading."""
 
-    def policy(self, time: float) -> Policy: ...
+    def policy(self, time: float) -> TradingRule: ...
 
     def unhedged(self, time: float, values: Array) -> Array:
         """Return L times the rate at which `values` gain variance that cannot be traded."""

@@ -24,16 +24,16 @@ from ..._engine import Integrals, RunOptions, run, step_model
 from ..._report import describe
 from .._claims import PathClaim, Payoff
 from ._ledger import STRATEGIES, Ledger
-from ._observations import Series, as_series, one_factor
+from ._observations import PriceSeries, as_series, one_factor
 from ._paths import subdivided
-from ._strategy import Strategy, doubt_of_states
+from ._strategy import Strategy, note_on_states
 
 _MAX_PATHS = 10**7  # Their accounts take about 1 GB.
 _SAME_SPOT = 1e-4  # in the log price; a quote that was rounded to cents is nearer
 _BYTES_A_STEP = 64  # for its time, and the marks of what happens then
 
 
-class _Run(NamedTuple):
+class _Settlement(NamedTuple):
     """The closed accounts and the prices at maturity, with what else the result gets."""
 
     accounts: Array
@@ -152,7 +152,7 @@ def backtest(
         "turnover": (("path", "strategy"), turnover),
         "fees": (("path", "strategy"), fee * turnover),
     }
-    notes = [*done.notes, doubt_of_states(outside, "paths")]
+    notes = [*done.notes, note_on_states(outside, "paths")]
     return result(done.variables | summary, {"strategy": STRATEGIES}, done.attrs, notes)
 
 
@@ -162,7 +162,7 @@ def _refuse(reason: str, **options: object) -> None:
             raise ValueError(f"{name} applies {reason}; leave it out.")
 
 
-def _on_series(strategy: Strategy, ledger: Ledger, series: Series) -> _Run:
+def _on_series(strategy: Strategy, ledger: Ledger, series: PriceSeries) -> _Settlement:
     times, prices, dates = series.times, series.prices, strategy.table.dates
     states = np.dstack([np.log(prices / strategy.spot), *series.factors])
     fixes = series.places(strategy.fixings, "fixings").tolist() if len(strategy.fixings) else []
@@ -199,14 +199,14 @@ def _on_series(strategy: Strategy, ledger: Ledger, series: Series) -> _Run:
         "time": ("time", times),
         "wealth": (("path", "time", "strategy"), np.stack(wealth, axis=1)),
     }
-    notes: list[str | None] = [series.doubt, _doubt_of_spot(prices[:, 0], strategy.spot)]
-    notes.append(strategy.market.doubt_of_factor(states[:, 0, len(strategy.spot) :]))
-    return _Run(accounts, prices[:, -1], variables, {"steps": len(trades)}, notes)
+    notes: list[str | None] = [series.doubt, _note_on_spot(prices[:, 0], strategy.spot)]
+    notes.append(strategy.market.note_on_factor(states[:, 0, len(strategy.spot) :]))
+    return _Settlement(accounts, prices[:, -1], variables, {"steps": len(trades)}, notes)
 
 
 def _on_simulated(
     strategy: Strategy, ledger: Ledger, steps: int | None, options: RunOptions
-) -> _Run:
+) -> _Settlement:
     """Trade inside the engine's step, so that memory does not grow with the dates."""
     market, maturity, fixings = strategy.market, strategy.maturity, strategy.fixings
     dates, marks = _schedule(strategy, steps)
@@ -236,7 +236,7 @@ def _on_simulated(
     ledger.close(accounts)
     prices = strategy.spot * np.exp(end[:, : len(strategy.spot)])
     attrs = {"steps": len(dates), "seed": outcome.attrs["seed"]}
-    return _Run(accounts, prices, {}, attrs, list(describe(outcome.remarks)))
+    return _Settlement(accounts, prices, {}, attrs, list(describe(outcome.remarks)))
 
 
 def _schedule(strategy: Strategy, steps: int | None) -> tuple[Array, Array]:
@@ -263,7 +263,7 @@ def _schedule(strategy: Strategy, steps: int | None) -> tuple[Array, Array]:
     return dates, np.union1d(marks, fixings[matches(fixings, marks, slack) < 0])
 
 
-def _doubt_of_spot(first: Array, spot: Array) -> str:
+def _note_on_spot(first: Array, spot: Array) -> str:
     gaps = np.abs(np.log(first / spot)).max(axis=1)
     return bool(gaps.max() > _SAME_SPOT) * (
         f"prices start at {first[gaps.argmax()]}, but the capital and the predicted error are "

@@ -16,7 +16,7 @@ _NEAREST_DAY = np.timedelta64(108, "h")  # Holidays and unequal months move a da
 _SERIES_AXES = ("path", "time", "asset")
 
 
-class Series(NamedTuple):
+class PriceSeries(NamedTuple):
     times: Array  # (time,)
     prices: Array  # (path, time, asset)
     factors: list[Array]  # (path, time, 1) each
@@ -82,7 +82,7 @@ def as_series(
     times: ArrayLike | None,
     market: Traded,
     maturity: float,
-) -> Series:
+) -> PriceSeries:
     """Return paths that run from time 0 to the maturity."""
     name, levels = factor
     given = {
@@ -114,7 +114,9 @@ def as_series(
         given["prices"].axes.get("time", pd.RangeIndex(count)), times, maturity
     )
     paths = array.reshape(-1, *array.shape[-2:])
-    return Series(clock, paths, [values.reshape(-1, count, 1) for values in factors], slack, doubt)
+    return PriceSeries(
+        clock, paths, [values.reshape(-1, count, 1) for values in factors], slack, doubt
+    )
 
 
 def _clock(index: pd.Index, times: ArrayLike | None, maturity: float) -> tuple[Array, float, str]:

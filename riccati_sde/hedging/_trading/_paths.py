@@ -110,5 +110,5 @@ def simulate(
     coords = {"time": outcome.times, "asset": market.assets}
     attrs = {"steps": steps, "seed": outcome.attrs["seed"]}
     return result(
-        variables, coords, attrs, [*describe(outcome.remarks), market.doubt_of_units(maturity)]
+        variables, coords, attrs, [*describe(outcome.remarks), market.note_on_units(maturity)]
     )

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from ..._base import Array, as_number, is_unlabelled, result, time_slack
 from ._axes import Observed, aligned, observed
 from ._observations import as_prices, one_factor
-from ._strategy import Strategy, doubt_of_states
+from ._strategy import Strategy, note_on_states
 
 _BLUR = 0.02  # the share of the amounts by which the table may be off without a warning
 
@@ -112,7 +112,7 @@ def position(
             "outside": ("point", quote.outside),
         },
         {"asset": assets, "time": time, **_point_labels(given)},
-        notes=[doubt_of_states(quote.outside, "states"), blur],
+        notes=[note_on_states(quote.outside, "states"), blur],
     )
     return held if shape else held.isel(point=0, drop=True)
 

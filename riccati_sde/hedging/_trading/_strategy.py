@@ -93,7 +93,7 @@ class Strategy:
         return claim
 
 
-def doubt_of_states(outside: Array, what: str) -> str:
+def note_on_states(outside: Array, what: str) -> str:
     return bool(outside.any()) * (
         f"{outside.sum()} of {outside.size} {what} lie beyond the hedge's table, where the "
         "model gives them next to no chance; see `outside`. The amounts at the table's edge "
