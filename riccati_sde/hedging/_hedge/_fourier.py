@@ -199,8 +199,17 @@ class _FourierSolver:
         size = np.average(np.abs(typical - value), weights=np.exp(-(x**2) / 2))
         error = self.error(self.series(half, modes, _SAMPLES), level, steps // 2)
         amounts, table = gradient @ self.market.tracking(), partial(self.table, steps)
-        log_start, feedback, accuracy = self.opportunity.start
-        return Run(value, error, gradient[:1], amounts, size, log_start, feedback, table, accuracy)
+        return Run(
+            value=value,
+            error=error,
+            exposure=gradient[:1],
+            amounts=amounts,
+            size=size,
+            log_opportunity=self.opportunity.log_start,
+            feedback=self.opportunity.feedback(self.maturity),
+            table=table,
+            opportunity_accuracy=self.opportunity.accuracy,
+        )
 
     def error(self, series: _FourierSeries, level: int, steps: int) -> float:
         market = self.market

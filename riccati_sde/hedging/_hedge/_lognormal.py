@@ -109,9 +109,18 @@ class _HeatSolver:
         def table() -> GridTable:
             return self.table(heat or Heat(nodes, samples), value, width, least, law)
 
-        exposure, (log_start, feedback, accuracy) = slope @ law.axes, self.opportunity.start
-        amounts = exposure @ self.proxies
-        return Run(value, error, exposure, amounts, size, log_start, feedback, table, accuracy)
+        exposure = slope @ law.axes
+        return Run(
+            value=value,
+            error=error,
+            exposure=exposure,
+            amounts=exposure @ self.proxies,
+            size=size,
+            log_opportunity=self.opportunity.log_start,
+            feedback=self.opportunity.feedback(self.maturity),
+            table=table,
+            opportunity_accuracy=self.opportunity.accuracy,
+        )
 
     def error(
         self, heat: Heat, variance: float, width: float, least: float, shift: Array, residual: Array

@@ -7,18 +7,25 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import SINGLE_ROUNDING, Array, as_array, as_matrix, as_number, indexed, require_memory
-from ...lq import Plant
+from ..._base import (
+    ROUNDING,
+    SINGLE_ROUNDING,
+    Array,
+    as_array,
+    as_matrix,
+    as_number,
+    indexed,
+    require_memory,
+)
 from ._assets import asset_names, in_asset_order
 from ._gaussian import GaussianTransition
-from ._opportunity import Opportunity, check_interest, check_premium, least_wealth, times_left
+from ._opportunity import Opportunity, check_interest, check_premium
 from ._protocol import Market, Simulator, Traded, freeze
 from ._transition import Investment
 
 _MATRICES = 8  # of the size of the correlation, at one time
 _SINGULAR = 1e-10  # A correlation with a smaller eigenvalue leaves the amounts under six digits.
 _LEAST_EIGENVALUE = 1e-12  # keeps perfectly correlated assets invertible
-_RICCATI_TOL = 1e-8  # The scalar equation is cheap, so it is solved far below any `tol`.
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -155,13 +162,16 @@ class BlackScholes(Market, Traded):
         return mix, squared_sharpe
 
     def opportunity(self, maturity: float) -> Opportunity:
-        left, (mix, squared_sharpe) = times_left(maturity), self._best_mix(maturity)
-        # The assets act as one, their best mix. log L is linear in time, so a Sharpe ratio of 1
-        # over a unit of time tells all, and costs no digits where L is near 0 or 1.
-        policy = least_wealth(Plant(0, 1, control_noise=[1]), left / maturity, _RICCATI_TOL)
-        level = squared_sharpe * np.log(policy.P.values)
-        accuracy = squared_sharpe * (policy.attrs["error_estimate"] + 1e-15)
-        return Opportunity(left, level, 0 * left, policy.K.values * mix, 0.0, accuracy)
+        """Return L = exp(-(squared Sharpe ratio) (time left)), as the assets act as one mix."""
+        mix, squared_sharpe = self._best_mix(maturity)
+        return Opportunity(
+            log_level=lambda left: -squared_sharpe * left / maturity,
+            log_slope=np.zeros_like,
+            myopic=mix,
+            tracking=np.zeros_like(mix),
+            log_start=-squared_sharpe,
+            accuracy=ROUNDING * squared_sharpe,
+        )
 
     def proxies(self) -> Array:
         held, matrix = self.tradable, self.covariance

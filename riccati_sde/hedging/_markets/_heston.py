@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_number
+from ..._base import SUMMED_ROUNDING, Array, as_array, as_number
 from ..._factors import Factor, FactorRange, Motion, diffusion_nodes
-from ...lq import IllPosedError, Plant
-from ._affine import escape_time, flow
+from ...lq import IllPosedError
+from ._affine import RealRiccati, escape_time, flow
 from ._factor_transition import FactorTransition
-from ._opportunity import Opportunity, check_interest, check_premium, least_wealth, times_left
+from ._opportunity import Opportunity, check_interest, check_premium
 from ._protocol import Market, Simulator, Traded, as_correlation, freeze
 from ._square_root import quadratic_exponential
 from ._transition import Investment
@@ -21,8 +21,6 @@ _POSITIVE = ("spot", "kappa", "theta", "vol_of_vol")
 # The step is not exact; it takes at least this many to the maturity, and to a unit of kappa t or
 # of vol_of_vol^2 t / theta.
 _LEAST_STEPS, _STEPS_PER_REVERSION = 64, 8
-_RICCATI_TOLS = 1e-9, 1e-5  # the tightest that the solver reaches, and the loosest that serves
-_UNDERFLOW = 1e-250  # A smaller L has lost its digits.
 _BEFORE_ESCAPE = 1 + 1e-9  # A moment so near its explosion is as good as infinite.
 _MISTAKEN_VARIANCE = 0.75  # An estimate may differ by this share; a volatility differs by more.
 
@@ -89,16 +87,12 @@ class Heston(Market, Traded):
         return np.array([0.0, self.variance])
 
     def opportunity(self, maturity: float) -> Opportunity:
+        """Return L = exp(k0 + k1 v), where k1' = a k1^2 - b k1 + c and k0' = kappa theta k1."""
         sigma, rho, premium = self.vol_of_vol, self.correlation, self.risk_premium
         check_interest(self, maturity)
-        left = times_left(maturity)
-        if premium == 0:
-            return Opportunity(left, 0 * left, 0 * left, 0 * left[:, None], 0.0, 0.0)
-        squared_sharpe = premium**2 * self.total_variance(maturity)
-        check_premium(squared_sharpe, "risk_premium")
-        # This is the equation of log_slope, whose escape is known before any grid is laid.
-        reversion = np.array(self.kappa + 2 * rho * sigma * premium)
-        limit = float(escape_time(sigma**2 * (0.5 - rho**2), reversion, np.array(-(premium**2))))
+        check_premium(premium**2 * self.total_variance(maturity), "risk_premium")
+        a, b, c = sigma**2 * (0.5 - rho**2), self.kappa + 2 * rho * sigma * premium, -(premium**2)
+        limit = float(escape_time(a, np.array(b), np.array(c)))
         if limit <= maturity:
             raise IllPosedError(
                 f"maturity must be below {limit:.6g} in this market, got {maturity:g}: over a "
@@ -106,27 +100,25 @@ class Heston(Market, Traded):
                 "for nothing.",
                 maturity - limit,
             )
-        # The control is the amount times sqrt(v), which keeps the problem regular at v = 0.
-        plant = Plant(0, lambda t, v: premium * np.sqrt(v), control_noise=[1])
-        factor = self._factor(np.array([rho, np.sqrt(1 - rho**2)]), (0.0, 2 * self.theta))
-        # The frontier needs log L to relative accuracy, and that is about -squared_sharpe.
-        tol = float(np.clip(1e-3 * squared_sharpe, *_RICCATI_TOLS))
-        policy = least_wealth(plant, left, tol, factor)
-        # log L is affine in v (Cerny and Kallsen), so the misfit of a line is a second check.
-        usable = policy.P.values.min(axis=0) > _UNDERFLOW
-        nodes, logs = policy.factor.values[usable], np.log(policy.P.values[:, usable])
-        slope, level = np.polyfit(nodes, logs.T, 1)
-        misfit = np.abs(logs - level[:, None] - np.outer(slope, nodes)).max()
-        accuracy = policy.attrs["error_estimate"] + misfit + tol / 100
-        feedback = (premium + rho * sigma * slope)[:, None]
-        return Opportunity(left, level, slope, feedback, self.variance, accuracy)
+        log_slope = RealRiccati(a, b, c)
 
-    def _factor(self, loadings: Array, cover: tuple[float, float] | None) -> Factor:
+        def log_level(left: Array) -> Array:
+            return self.kappa * self.theta * log_slope.integral(left)
+
+        with np.errstate(all="ignore"):
+            horizon = np.array(maturity)
+            log_start = float(log_level(horizon) + log_slope(horizon) * self.variance)
+        check_premium(np.nan_to_num(-log_start, nan=np.inf), "The market's parameters")
+        # Near its pole, k1 magnifies the rounding of the parameters.
+        accuracy = SUMMED_ROUNDING * abs(log_start) / (1 - maturity / limit)
+        myopic, tracking = np.array([premium]), np.array([rho * sigma])
+        return Opportunity(log_level, log_slope, myopic, tracking, log_start, accuracy)
+
+    def _variance_as_factor(self) -> Factor:
         return Factor(
             lambda t, v: self.kappa * (self.theta - v),
-            lambda t, v: self.vol_of_vol * loadings * np.sqrt(v),
+            lambda t, v: self.vol_of_vol * np.sqrt(v),
             self.variance,
-            cover=cover,
         )
 
     def tracking(self) -> Array:
@@ -142,7 +134,7 @@ class Heston(Market, Traded):
     def transitions(self, maturity: float, used: list[int]) -> Callable[[int], FactorTransition]:
         check_interest(self, maturity)
         check_premium(self.risk_premium**2 * self.total_variance(maturity), "risk_premium")
-        extent = FactorRange(Motion(self._factor(np.ones(1), None), 0.0, 1), (0.0, maturity))
+        extent = FactorRange(Motion(self._variance_as_factor(), 0.0, 1), (0.0, maturity))
         return lambda level: FactorTransition(
             _HestonCoefficients(self), diffusion_nodes(extent, level), maturity
         )

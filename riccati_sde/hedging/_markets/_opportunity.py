@@ -4,37 +4,41 @@ Discounted wealth x with the amounts u in the assets is a plant with control noi
 dx = excess' u dt + u' volatility dW. The least E x(T)^2 is L x^2, reached by u = -feedback x.
 """
 
-import numpy as np
-import xarray as xr
-from scipy.interpolate import CubicSpline
+from collections.abc import Callable
+from typing import NamedTuple
 
-from ..._base import Array, withheld
-from ..._factors import Factor
-from ...lq import Plant, finite_horizon
+import numpy as np
+
+from ..._base import Array
 from ._protocol import Market
 from ._transition import Investment
 
-_TIMES = 129  # at which L is kept; a spline through them is below tol
-_UNKNOWN = 0.1  # an error of log L at which L is refused, and its square as a share of log L
-_MAX_INTEREST = 50.0  # over the horizon; more is a slip in units
+_UNKNOWN = 0.1  # L is refused if log L is this uncertain, and by more than the square of it.
+_MAX_INTEREST = 50.0  # More interest than this over the horizon is a slip in units.
 # L is exp(-(squared Sharpe ratio) T); beyond this the market is an arbitrage in all but name.
 _MAX_SQUARED_SHARPE = 200.0
 
 
-class Opportunity:
-    """log L = log_level + log_slope v, and the feedback, as functions of the time that is left."""
+class Opportunity(NamedTuple):
+    """The closed form log L = log_level + log_slope v, where v is the variance if that moves.
 
-    def __init__(
-        self, left: Array, level: Array, slope: Array, feedback: Array, v: float, accuracy: float
-    ) -> None:
-        self.log_level, self.log_slope = CubicSpline(left, level), CubicSpline(left, slope)
-        self.feedback = CubicSpline(left, feedback)
-        # log L at time 0, the feedback then, and the accuracy of log L
-        self.start = level[-1] + slope[-1] * v, feedback[-1], accuracy
+    Both terms are functions of the time that is left.
+    """
+
+    log_level: Callable[[Array], Array]
+    log_slope: Callable[[Array], Array]
+    myopic: Array  # (asset,): the feedback at maturity
+    tracking: Array  # (asset,): the amounts that best follow a unit of the variance
+    log_start: float  # log L at time 0
+    accuracy: float  # of `log_start`
+
+    def feedback(self, left: Array | float) -> Array:
+        """Return the feedback, with the assets on the last axis."""
+        return self.myopic + np.multiply.outer(self.log_slope(np.asarray(left)), self.tracking)
 
     def investment(self, times: Array) -> Investment:
-        log_start, first, accuracy = self.start
-        return Investment(log_start, accuracy, first, times, self.feedback(times[-1] - times), ())
+        feedback = self.feedback(times[-1] - times)
+        return Investment(self.log_start, self.accuracy, feedback[0], times, feedback, ())
 
 
 def check_interest(market: Market, maturity: float) -> None:
@@ -52,19 +56,6 @@ def require_variance_of_returns(market: Market, dates: Array, maturity: float) -
             f"dates must be less than {limit:.4g} apart in this market, got {longest:g}: the "
             "return over a longer period has infinite variance. Trade more often."
         )
-
-
-def times_left(maturity: float) -> Array:
-    """Return times that are dense near maturity, where a fast-reverting factor makes L bend."""
-    return maturity * np.linspace(0, 1, _TIMES) ** 2
-
-
-def least_wealth(plant: Plant, left: Array, tol: float, factor: Factor | None = None) -> xr.Dataset:
-    """Return the policy in the order of `left`."""
-    span, times = (0.0, left[-1]), left[-1] - left[::-1]
-    with withheld():  # Its error estimate is held against the hedge's own tolerance.
-        policy = finite_horizon(plant, 0, 0, span, terminal=1, times=times, factor=factor, tol=tol)
-    return policy.isel(time=slice(None, None, -1), state=0, state_col=0)
 
 
 def require_found(log_opportunity: float, accuracy: float) -> None:
