@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from .._base import Array, Span
-from .._numerics import ROUGHLY, Variation, call, coefficient_signals, scan
+from .._numerics import ROUGHLY, SCANNED_TIMES, Variation, call, coefficient_signals, scan
 from ._factor import Motion
 
 REST_MARGIN = 1e-2  # A factor that does not move gets a grid this share of its size wide.
@@ -46,14 +46,15 @@ class _Rates(NamedTuple):
 class FactorRange:
     """Explores the factor's coefficients, taking the worst case over the horizon."""
 
-    def __init__(self, motion: Motion, span: Span) -> None:
+    def __init__(self, motion: Motion, span: Span, *, points: int = SCANNED_TIMES) -> None:
+        """The scan of coefficients that use the time looks at so many `points`."""
         self.motion, self.length = motion, span[1] - span[0]
         cover = np.array(motion.cover)
         self.times, self._burst_shares = np.array(span[:1]), np.empty(0)
         if motion.uses_time(cover):
             # A drift towards the start vanishes there, so it is watched beside the start too.
             signals = coefficient_signals(span, motion.coefficients, _around(motion, span))
-            self._choose_times(scan(signals, span, ROUGHLY))
+            self._choose_times(scan(signals, span, ROUGHLY, points=points))
         for t in self.times:
             motion.at(t, cover)
 
