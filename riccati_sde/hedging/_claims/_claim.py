@@ -78,6 +78,10 @@ class Claim(NamedTuple):
     def fixes_at_maturity(self) -> bool:
         return self.maturity in self.fixings[-1:]
 
+    @property
+    def fixings_before_maturity(self) -> int:
+        return int(self.fixings.searchsorted(self.maturity))
+
     def pay(self, outcomes: Array) -> Array:
         if not len(self.fixings):
             return evaluate(self.payoff, outcomes)

@@ -45,7 +45,9 @@ class Asymptotes:
             return 0.0
         # A strike just inside the range looks like growth, but that does not go on.
         beyond = rate(1.5 * far, 1.5 * far + min(0.75 * far, _CONFIRMED / power))
-        return power if beyond > power / 2 else beyond * (beyond * far / 2 > _POLYNOMIAL)
+        if beyond > power / 2:
+            return power
+        return beyond if beyond * far / 2 > _POLYNOMIAL else 0.0
 
     def require_variance(self, explosion_time: Callable[[float], float], maturity: float) -> None:
         for power in self.powers:

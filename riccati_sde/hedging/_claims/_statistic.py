@@ -18,9 +18,9 @@ class Statistic(NamedTuple):
     def update(self, a: Array, S: Array, k: int) -> Array:
         if k == 0:
             return S + 0 * a
-        return (
-            {1: np.maximum, -1: np.minimum}[self.side](a, S) if self.side else self.moved(a, S, k)
-        )
+        if not self.side:
+            return self.moved(a, S, k)
+        return np.maximum(a, S) if self.side > 0 else np.minimum(a, S)
 
     def of(self, history: Array) -> Array:
         """Return the statistic of the prices on the last axis; 1 if there are none."""

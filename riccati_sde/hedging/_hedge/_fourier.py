@@ -59,7 +59,8 @@ def fourier_runs(market: Heston, claim: Claim) -> Iterator[Run]:
             gain = 2 * solver.half_period(level - 1) / solver.half_period(level)
             missing = (run.error - coarser.error) / (gain**order - 1)
         # A spectrum that does not fall is that of fine steps or spikes, which all runs may miss.
-        yield run._replace(error=run.error + missing, unseen=beyond * (beyond > 3 * upper))
+        unseen = beyond if beyond > 3 * upper else 0.0
+        yield run._replace(error=run.error + missing, unseen=unseen)
         coarser = run
 
 

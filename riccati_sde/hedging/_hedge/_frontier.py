@@ -9,8 +9,8 @@ from ..._base import ROUNDING, as_array, as_number, even_times, result
 from .._claims import as_trading_dates
 from .._markets import Market, as_market, invest, require_found, require_variance_of_returns
 
-_TIMES = 101
-_DOUBTFUL = 1e-3  # the relative error of the frontier from which it warns
+_INTERVALS = 100  # The feedback of continuous trading is given at the ends of so many.
+_WARNED = 1e-3  # A larger relative error of the frontier gives a warning.
 
 
 def frontier(
@@ -75,8 +75,9 @@ def frontier(
         raise ValueError(f"means must be a number or a vector, got shape {targets.shape}.")
     contribution = as_number(contribution, "contribution")
     dates = as_trading_dates(dates, maturity, np.empty(0))
+    market = market.examined(maturity)
     if dates is None:
-        best = market.investment(even_times((0, maturity), _TIMES - 1))
+        best = market.investment(even_times((0, maturity), _INTERVALS))
     else:
         require_variance_of_returns(market, dates, maturity)
         times, factors = np.append(dates, maturity), len(market.factors)
@@ -86,10 +87,8 @@ def frontier(
     bank = wealth * growth + contribution * maturity * exprel(market.rate * maturity)
     excess = targets - bank
     excess[np.abs(excess) <= ROUNDING * np.abs(targets)] = 0.0
-    start, rest = (
-        np.exp(best.log_opportunity),
-        -np.expm1(best.log_opportunity) * best.feedback.any(),
-    )
+    start = np.exp(best.log_opportunity)
+    rest = -np.expm1(best.log_opportunity) if best.feedback.any() else 0.0
     if rest <= 0 and excess.any():
         raise ValueError(
             f"means must be {bank:.15g}, what the bank pays: no tradable asset's drift "
@@ -98,7 +97,9 @@ def frontier(
     leverage = 1 / rest if rest > 0 else 0.0
     std = np.abs(excess) * np.sqrt(start * leverage)
     relative = best.accuracy * leverage / 2
-    doubt = f"The frontier may be off by {relative:.1g} relative; see std_accuracy."
+    notes = [market.note_on_units(maturity)]
+    if relative > _WARNED:
+        notes.append(f"The frontier may be off by {relative:.1g} relative; see std_accuracy.")
     allocation = np.outer(excess * leverage / growth, best.first_feedback)
     grids = dict(zip(market.factors, best.grids, strict=False))
     return result(
@@ -113,5 +114,5 @@ def frontier(
             "opportunity": start,
         },
         {"target": targets, "time": best.times, **grids, "asset": market.assets},
-        notes=[market.note_on_units(maturity), doubt * bool(relative > _DOUBTFUL)],
+        notes=notes,
     )

@@ -1,5 +1,7 @@
 """Gaussian averages of samples on a cubic grid: the heat equation, exact in time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._base import Array
@@ -12,6 +14,14 @@ _COARSEST = 0.3  # spacing, at which a kernel of variance 1 has few taps already
 _BLUR = 1.5  # spacings; a narrower kernel would alias above rounding
 
 
+class _Blurred(NamedTuple):
+    """Samples that a Gaussian of this variance has already averaged."""
+
+    nodes: Array
+    samples: Array
+    variance: float
+
+
 class Heat:
     """Gives E f(z + sqrt(variance) Z) from samples of f at `nodes` along every axis.
 
@@ -21,21 +31,21 @@ class Heat:
 
     def __init__(self, nodes: Array, samples: Array) -> None:
         self._dimension = samples.ndim
-        self._levels = [(nodes, samples, 0.0)]
+        self._levels = [_Blurred(nodes, samples, 0.0)]
         while nodes[2] - nodes[0] < _COARSEST:
             nodes = nodes[::2]
             variance = (_BLUR * (nodes[1] - nodes[0])) ** 2
             blurred = self._apply(self._levels[-1], [nodes] * self._dimension, variance, None)
-            self._levels.append((nodes, blurred, variance))
+            self._levels.append(_Blurred(nodes, blurred, variance))
 
     def at(self, grids: list[Array], variance: float, *, derivative: int | None = None) -> Array:
         """Return the average on the product of `grids`, or its derivative along one axis."""
-        level = [level for level in self._levels if 2 * level[2] <= variance][-1]
+        level = [level for level in self._levels if 2 * level.variance <= variance][-1]
         return self._apply(level, grids, variance, derivative)
 
     @staticmethod
     def _apply(
-        level: tuple[Array, Array, float],
+        level: _Blurred,
         grids: list[Array],
         variance: float,
         derivative: int | None,

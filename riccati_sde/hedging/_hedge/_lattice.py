@@ -1,5 +1,6 @@
 """A periodic grid in the coordinates of the log prices, and the transforms on it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -38,9 +39,8 @@ class Lattice:
         )
 
     def with_spacing(self, spacing: float) -> Self:
-        return replace(
-            self, count=_PARTS * fft.next_fast_len(-int(-self.period / spacing // _PARTS), True)
-        )
+        in_each_part = math.ceil(self.period / spacing / _PARTS)
+        return replace(self, count=_PARTS * fft.next_fast_len(in_each_part, real=True))
 
     @property
     def spacing(self) -> float:

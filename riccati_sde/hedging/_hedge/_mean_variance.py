@@ -102,6 +102,7 @@ def mean_variance(
     spot = np.atleast_1d(market.spot)
     claim = as_claim(payoff, maturity, len(spot))
     dates = as_trading_dates(dates, maturity, claim.fixings)
+    market = market.examined(maturity)
     deviation = np.linalg.norm(market.log_law(maturity)[1], axis=1)
     around = claim.per_outcome(spot), claim.per_outcome(deviation)
     probes, payments = fingerprint(claim.pay, *around)
@@ -112,7 +113,8 @@ def mean_variance(
     )
     run, accuracy = refine(runs, tol)
     require_found(run.log_opportunity, accuracy.log_opportunity)
-    table, notes = run.table(), [market.note_on_units(maturity)]
+    table, on_units = run.table(), market.note_on_units(maturity)
+    notes = [on_units]
     mismatch = abs(table.quote(0.0, market.start[None], spot[:1]).value.item() - run.value)
     worst = np.max([accuracy.relative, mismatch / accuracy.size])
     blank = run.size == 0 and run.value == 0
@@ -131,7 +133,7 @@ def mean_variance(
             raise ValueError(
                 f"The price cannot be found: the finest grids give {run.value:.6g} at maturity, "
                 f"give or take {accuracy.value:.2g}. The payoff may have no finite variance in "
-                f"this market; cap it, or shorten the maturity. {notes[0]}".strip()
+                f"this market; cap it, or shorten the maturity. {on_units}".strip()
             )
     worst = np.max([worst, accuracy.log_opportunity])
     if not worst <= tol:

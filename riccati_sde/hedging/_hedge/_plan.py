@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,17 +33,28 @@ _LEAST_RESOLUTION, _MOST_BLURRED = 0.4, 1 / 32  # Beyond these, a refusal is of 
 _SAMPLED_PATHS = 2048  # They give the scale to a few percent.
 
 
+class _RunCost(NamedTuple):
+    work: float  # the values that pass through a step
+    values: float  # the most that are held at one time
+
+    def is_within(self, most_work: float) -> bool:
+        return self.work <= most_work and self.values <= _MOST_VALUES
+
+
 class LatticePlan:
     def __init__(self, market: Market, claim: Claim, dates: Array | None) -> None:
         self.claim, self.dates, self.spot = claim, dates, np.atleast_1d(market.spot)
         self.maturity, (self._centre, self._root) = claim.maturity, market.log_law(claim.maturity)
         used = underlyings(claim.pay, market.assets, np.log(self.spot) + self._centre, self._root)
         self.dimension, self.transitions = len(used), market.transitions(self.maturity, used)
-        # The times between which nothing happens.
+        first = self.transitions(0)
+        self.timeline = first.timeline
+        # Nothing happens between these times. Continuous trading also stops where the market bends.
         self.events = np.unique(
             [0, *claim.fixings, *([] if dates is None else dates), self.maturity]
         )
-        first = self.transitions(0)
+        if dates is None:
+            self.events = self.timeline.cuts_between(self.events)
         far = first.reach(_TAILS[self.dimension], np.zeros(2)).clip(max=_MAX_LOG_RETURN)
         self.asymptotes, self.damping, self._powers = self._growth(first, far)
         self.asymptotes.require_variance(market.explosion_time, self.maturity)
@@ -49,8 +62,10 @@ class LatticePlan:
         if len(claim.fixings):
             scale, trend = first.root.item(), first.trend.item() * self.maturity
             logs = self.reach(first, 0)[0] * [-scale, scale] + sorted([0, trend])
-            self.stack = Stack(claim, self.spot.item(), logs, trend, first.deviation * scale)
-        self._first_resolution, self._least_share = 1.0, _LAST_MOMENT * (self.dimension > 1)
+            spent = self.spent(claim.fixings)
+            self.stack = Stack(claim, self.spot.item(), logs, trend, first.deviation * scale, spent)
+        self._first_resolution = 1.0
+        self._least_share = _LAST_MOMENT if self.dimension > 1 else 0.0
         self._fit(self.transitions(2))
 
     def _growth(self, transition: Transition, far: Array) -> tuple[Asymptotes, float, Array]:
@@ -70,10 +85,11 @@ class LatticePlan:
         if low == 0 and (high > 0 or is_heavy):
             asymptotes.vanish_at_low_prices()
         x = 2 * np.linspace(-far[0], far[1], 513)
-        rates = np.linspace(low, max(high, _HEAVY_DAMPING * is_heavy), 33)
+        for_tail = _HEAVY_DAMPING if is_heavy else 0.0
+        rates = np.linspace(low, max(high, for_tail), 33)
         sizes = (np.abs(asymptotes.remainder(x)) * np.exp(-np.outer(rates, x))).max(axis=1)
         damping = rates[sizes <= 2 * sizes.min()][-1]
-        left = low or min(damping, _HEAVY_DAMPING * is_heavy) / 2
+        left = low or min(damping, for_tail) / 2
         return asymptotes, damping, np.array([left, max(high, damping)])
 
     def _rays(self, transition: Transition) -> list[Callable[[Array], Array]]:
@@ -105,7 +121,8 @@ class LatticePlan:
             * (1 + level / LEVELS)
             / max(*np.abs(powers), np.abs(transition.root).max())
         )
-        margin = transition.reach(_MARGIN * tail, powers * [powers[0] > 0, 0]).clip(max=most)
+        damped = np.array([max(powers[0], 0), 0])
+        margin = transition.reach(_MARGIN * tail, damped).clip(max=most)
         return transition.reach(tail, powers).clip(max=most) + margin, margin
 
     def resolution(self, level: int) -> float:
@@ -114,17 +131,27 @@ class LatticePlan:
     def segments(self, fixed: int, level: int) -> list[Array]:
         return self.stack.segments(fixed, self.resolution(level)) if self.stack else [np.ones(1)]
 
+    def spent(self, times: Array | float) -> Array:
+        """Return the share of the price's variance that is spent by each time."""
+        return self.timeline.clock(times) / self.maturity
+
+    def next_payment(self, time: float) -> float:
+        """Return the first fixing from this time on, or else the maturity."""
+        fixings = self.claim.fixings
+        return float(np.append(fixings, self.maturity)[fixings.searchsorted(time)])
+
     def smoothing(self, times: Array | float) -> Array:
         """Return the share of the price's variance that has smoothed the value at each time."""
-        ends = self.claim.fixings if self.stack else np.array([self.maturity])
-        to_come = len(ends) - ends.searchsorted(times, "right")
-        ahead = np.append(ends, self.maturity)[len(ends) - to_come] - times
+        fixings = self.claim.fixings if self.stack else np.array([self.maturity])
+        to_come = len(fixings) - fixings.searchsorted(times, "right")
+        ends = self.spent(fixings)
+        ahead = np.append(ends, 1.0)[len(ends) - to_come] - self.spent(times)
         if self.stack and not self.claim.statistic.side:
             # A later move of the price reaches a mean through the fixings that are left.
             weighted = np.diff(ends) * np.arange(len(ends) - 1, 0, -1) ** 2
             later = np.concatenate([[0, 0], np.cumsum(weighted[::-1])])
             ahead = ahead + later[to_come] / np.maximum(to_come, 1) ** 2
-        return ahead / self.maturity
+        return ahead
 
     def lattices(self, transition: Transition, level: int, times: Array) -> list[Lattice]:
         """Return a lattice for each of the increasing `times`, and last one for the payoff.
@@ -134,19 +161,8 @@ class LatticePlan:
         nodes, least, samples = np.array(_NODES[self.dimension]) * self.resolution(level)
         if sum(map(len, self.segments(1, 0))) > _SMALL_STACK:
             nodes, samples = nodes * _TALL_SHARE, samples / 2
-        floor = np.median(np.diff(np.union1d(self.claim.fixings, [0, self.maturity])))
-        if self.dates is not None:
-            gap = min(np.median(np.diff(self.dates, append=self.maturity)), floor)
-            floor = np.sqrt(gap * floor) if self.stack else gap / 2
-        elif not self.stack:
-            floor *= _LAST_MOMENT
-        needed = np.maximum(
-            nodes
-            / np.sqrt(
-                np.maximum(self.smoothing(times), max(floor / self.maturity, self._least_share))
-            ),
-            least,
-        )
+        smoothing = np.maximum(self.smoothing(times), self._least_smoothing)
+        needed = np.maximum(nodes / np.sqrt(smoothing), least)
         # Each change of lattice filters the spectrum, so it comes in steps.
         needed = np.maximum.accumulate(needed)
         needed = needed[-1] / GAIN ** np.floor(np.log(needed[-1] / needed) / np.log(GAIN))
@@ -156,6 +172,17 @@ class LatticePlan:
         )
         made = {n: base.with_spacing(base.deviation / n) for n in {*needed, finest}}
         return [made[n] for n in [*needed, finest]]
+
+    @property
+    def _least_smoothing(self) -> float:
+        """The share of the variance below which a lattice does not follow the value's detail."""
+        least = np.median(np.diff(np.union1d(self.spent(self.claim.fixings), [0, 1])))
+        if self.dates is not None:
+            gap = min(np.median(np.diff(self.spent(self.dates), append=1)), least)
+            least = np.sqrt(gap * least) if self.stack else gap / 2
+        elif not self.stack:
+            least *= _LAST_MOMENT
+        return max(float(least), self._least_share)
 
     def payoff(self, transition: Transition, lattice: Lattice, level: int) -> tuple[Array, Array]:
         """Return the damped remainder of the payoff on the lattice, and its mean square."""
@@ -173,9 +200,7 @@ class LatticePlan:
         if self.dimension > 1:
             mean, variance = on_cube(pay, x, self.dimension, len(self.spot))[None], np.zeros(1)
         elif self.stack:
-            stack = np.concatenate(
-                self.segments(len(claim.fixings) - claim.fixes_at_maturity, level)
-            )
+            stack = np.concatenate(self.segments(claim.fixings_before_maturity, level))
             rows = [cell_moments(partial(pay, a=a), x, _STACK_ROUGH_CELLS) for a in stack]
             mean, variance = np.stack(rows, axis=1)
         else:
@@ -188,7 +213,7 @@ class LatticePlan:
     def payments(self) -> Array:
         """Typical payments, from rough paths; they set the scale of the accuracy and no more."""
         claim, random = self.claim, np.random.default_rng(0)
-        times = np.union1d(claim.fixings, [self.maturity]) / self.maturity
+        times = self.spent(np.union1d(claim.fixings, [self.maturity]))
         logs, a = np.zeros((_SAMPLED_PATHS, len(self.spot))), np.ones(_SAMPLED_PATHS)
         for k, step in enumerate(np.diff(times, prepend=0)):
             logs += (
@@ -197,14 +222,15 @@ class LatticePlan:
             )
             if k < len(claim.fixings):
                 a = claim.statistic.update(a, self.spot * np.exp(logs[:, 0]), k)
-        return claim.pay(np.column_stack([self.spot * np.exp(logs), *[a] * bool(self.stack)]))
+        prices = self.spot * np.exp(logs)
+        return claim.pay(np.column_stack([prices, a]) if self.stack else prices)
 
-    def steps(self, share: float, level: int) -> int:
-        """Return the times that integrate the error of continuous trading over this share."""
+    def stops(self, start: float, end: float, level: int) -> int:
+        """Return how many times integrate the error of continuous trading over this period."""
+        share = self.timeline.share(start, end)
         return int(np.ceil(20 * share**0.6 * (1 + 0.2 * level))) + 1 + level
 
-    def _cost(self, transition: Transition, level: int) -> tuple[float, float]:
-        """Return the work of a run, and the most values that it holds at one time."""
+    def _cost(self, transition: Transition, level: int) -> _RunCost:
         *lattices, finest = self.lattices(transition, level, self.events[:-1])
         stack = sum(map(len, self.segments(max(len(self.claim.fixings) - 1, 1), level)))
         sizes = np.array(
@@ -213,13 +239,13 @@ class LatticePlan:
         layers = 2 + len(transition.held)
         passes = [layers] * len(sizes)
         if self.dates is None and not transition.is_complete:
-            passes = [2 * self.steps(gap, level) for gap in np.diff(self.events) / self.maturity]
+            passes = [2 * self.stops(*period, level) for period in pairwise(self.events)]
         samples = stack * float(finest.count) ** self.dimension / 2
-        return float(sizes @ passes), max(sizes.max() * max(layers / 4, 1), samples)
+        return _RunCost(float(sizes @ passes), max(sizes.max() * max(layers / 4, 1), samples))
 
     def _fit(self, transition: Transition) -> None:
         """Lower the resolution until three runs are affordable, or refuse."""
-        while (cost := self._cost(transition, 2))[0] > _MOST_WORK or cost[1] > _MOST_VALUES:
+        while not (cost := self._cost(transition, 2)).is_within(_MOST_WORK):
             if 0 < self._least_share < _MOST_BLURRED:  # On several assets, blur the last dates.
                 self._least_share *= GAIN
                 continue
@@ -227,14 +253,15 @@ class LatticePlan:
             if self._first_resolution < _LEAST_RESOLUTION:
                 raise ValueError(
                     f"The {len(self.events) - 1:,} periods between dates and fixings need "
-                    f"{cost[1]:.1e} values at a time and {cost[0]:.1e} in all, even on a coarse "
-                    f"lattice; the limits are {_MOST_VALUES:.0e} and {_MOST_WORK:.0e}. Use fewer "
-                    "dates or fixings, or a payoff on fewer assets."
+                    f"{cost.values:.1e} values at a time and {cost.work:.1e} in all, even on a "
+                    f"coarse lattice; the limits are {_MOST_VALUES:.0e} and {_MOST_WORK:.0e}. "
+                    "Use fewer dates or fixings, or a payoff on fewer assets."
                 )
-        require_memory(8 * _COPIES * cost[1], "The claim's values", "Use fewer dates or fixings.")
+        require_memory(
+            8 * _COPIES * cost.values, "The claim's values", "Use fewer dates or fixings."
+        )
 
     def affords(self, transition: Transition, level: int) -> bool:
         if level <= 2:  # `_fit` has made room for these.
             return True
-        work, values = self._cost(transition, level)
-        return work <= _FURTHER_WORK and values <= _MOST_VALUES
+        return self._cost(transition, level).is_within(_FURTHER_WORK)

@@ -30,6 +30,7 @@ class Run(NamedTuple):
     opportunity_accuracy: float = 0.0  # of log L, if that is the same in every run
     is_gradual: bool = False  # Runs differ by a small factor in resolution, not by about two.
     unseen: float = 0.0  # variance in details of the payoff that no run so far has resolved
+    unresolved: float = 0.0  # the relative error that singular coefficients leave in every run
 
 
 class Accuracy(NamedTuple):
@@ -68,17 +69,19 @@ def _accuracy(first: Run, second: Run, last: Run) -> Accuracy:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.divide(c - b, b - a)
         is_steady = (ratio > _STEADY[0]) & (ratio < _STEADY[1])
-        return np.where(is_steady, np.abs(c - b), 2 * plain) * (2 if name == "error" else 1)
+        return np.where(is_steady, np.abs(c - b), 2 * plain)
 
     size = last.size + _LEAST_SIZE * abs(last.value) + np.finfo(float).tiny ** 0.25
+    shared = _TAILS + last.unresolved  # This share of the error does not show in the spread.
     # Where a jump falls in its cell is a matter of luck, which the factor of two allows for.
-    value = 2 * float(spread("value")) + _TAILS * size + ROUNDING * abs(last.value)
+    value = 2 * float(spread("value")) + shared * size + ROUNDING * abs(last.value)
     exposure, amounts = (
-        2 * spread(name) + _TAILS * np.abs(getattr(last, name)) for name in ("exposure", "amounts")
+        2 * spread(name) + shared * np.abs(getattr(last, name)) for name in ("exposure", "amounts")
     )
     log_opportunity = 2 * float(spread("log_opportunity")) + last.opportunity_accuracy + _RICCATI
-    error = float(spread("error")) + 50 * _TAILS * abs(last.error) - min(last.error, 0.0)
-    error += last.unseen
+    error = float(spread("error")) * (2 if last.is_gradual else 1)
+    error += (50 * _TAILS + 2 * last.unresolved) * abs(last.error)
+    error += last.unseen - min(last.error, 0.0)
     relative = np.max(
         [
             value / size,

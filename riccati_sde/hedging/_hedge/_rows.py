@@ -6,12 +6,28 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..._base import Array
+from ..._base import Array, nudged
 from ...kernels.hedging import STENCIL, interpolate, nearest_rows
+from .._markets import Profile
 from ._table import Quote, every_other, read
 
 _CORE = 3.0  # deviations, beyond which a row's prices thin out
 _SINGLE_PRECISION = 1e-30, 1e30  # the sizes that it holds with room to spare
+
+
+class RowValues(NamedTuple):
+    """What a row holds at some points."""
+
+    layers: Array  # (layer, point)
+    gradient: Array  # (point, grid): that of the value
+    outside: Array  # (point,): off the grids
+
+
+class _Blend(NamedTuple):
+    """The numbers of the rows that make up one time, and their weights."""
+
+    rows: Array
+    weights: Array
 
 
 class Row(NamedTuple):
@@ -30,8 +46,7 @@ class Row(NamedTuple):
         cuts = 1 + np.flatnonzero(np.nextafter(a[:-1], np.inf) == a[1:])
         return [slice(*ends) for ends in pairwise([0, *cuts, len(a)])]
 
-    def look_up(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return the layers (layer, point), the value's gradient, and who is off the grids."""
+    def look_up(self, points: Array) -> RowValues:
         used = np.flatnonzero([len(grid) > 1 for grid in self.grids])
         inner = points.copy()
         for axis in used:
@@ -42,17 +57,15 @@ class Row(NamedTuple):
             [self.grids[0][s.start] for s in segments[1:]], points[:, 0], "right"
         )
         for place, segment in enumerate(segments):
-            chosen, grids = (
-                np.flatnonzero(places == place),
-                (self.grids[0][segment], *self.grids[1:]),
-            )
+            chosen = np.flatnonzero(places == place)
+            grids = (self.grids[0][segment], *self.grids[1:])
             for layer in reversed(range(len(layers))):  # The value's gradient is the last one.
                 values = np.ascontiguousarray(self.layers[layer, segment], float)
                 layers[layer, chosen], gradient[np.ix_(chosen, used)] = interpolate(
                     tuple(grids[axis] for axis in used), values, inner[np.ix_(chosen, used)]
                 )
         layers[0] += np.einsum("ij,ij->i", gradient, points - inner)
-        return layers, gradient, (points != inner).any(axis=1)
+        return RowValues(layers, gradient, (points != inner).any(axis=1))
 
     def taken(self, stack: list[Array], prices: Array) -> "Row":
         """Return the row on some nodes of each segment of the statistic, and of the prices."""
@@ -78,7 +91,8 @@ def sparse_row(row: Row, spacing: float, deviation: float, allowance: float) -> 
     stretched = _CORE * deviation * np.arcsinh(x / (_CORE * deviation))
     wanted = np.concatenate([[0], np.minimum(np.diff(stretched) / spacing, 1).cumsum()])
     size = row.layers.size * (wanted[-1] / len(x)) ** dimension
-    share = min(allowance / size, 1) ** (1 / (dimension + (counts.max() > 2 * STENCIL)))
+    thinned_axes = dimension + 1 if counts.max() > 2 * STENCIL else dimension
+    share = min(allowance / size, 1) ** (1 / thinned_axes)
 
     def spread(places: Array) -> Array:
         count = min(max(round(share * places[-1]) + 1, 2 * STENCIL), len(places))
@@ -103,6 +117,7 @@ class RowTable(NamedTuple):
     log_opportunity: Array  # (time, factor)
     feedback: Array  # (time, factor, asset)
     tracking: Array  # (time, factor): the money that follows a unit of the factor
+    profile: Profile | None = None  # of a market that changes with time
     is_thinned: bool = False
 
     @property
@@ -114,38 +129,81 @@ class RowTable(NamedTuple):
         return None if self.held is None else self.times
 
     def quote(self, time: float, states: Array, statistic: Array) -> Quote:
-        assets, nodes = len(self.trend), self.rows[0].grids[1]
+        assets = len(self.trend)
         y = states[:, assets] if states.shape[1] > assets else np.zeros(len(states))
         x = (states[:, :assets] - self.trend * time) @ self.axes.T
         points = np.column_stack([statistic, y, x])
-        chosen, weights = self._blend(time)
-        rows = [self.rows[k].thinned() if self.is_thinned else self.rows[k] for k in chosen]
+        of_value, of_policy = self._blends(time)
+        rows = [self.rows[k].thinned() if self.is_thinned else self.rows[k] for k in of_value.rows]
         found = [row.look_up(points) for row in rows]
-        layers, gradient = (np.tensordot(weights, [f[k] for f in found], axes=1) for k in (0, 1))
-        policy = np.dstack([self.tracking[chosen], self.feedback[chosen]])
-        policy = _along_factor(nodes, np.tensordot(weights, policy, axes=1), y)
-        exposure = gradient[:, 2:] @ self.axes
-        amounts = exposure + policy[:, :1] * gradient[:, 1:2]
-        if self.held is not None:
+        value, *held_amounts = np.tensordot(of_value.weights, [f.layers for f in found], axes=1)
+        gradient = np.tensordot(of_value.weights, [f.gradient for f in found], axes=1)
+        in_factor, in_prices = gradient[:, 1], gradient[:, 2:]
+        tracking, feedback = self._policy(time, of_policy, y)
+        exposure = in_prices @ self.axes
+        if self.held is None:
+            amounts = exposure + (tracking * in_factor)[:, None]
+        else:
             amounts = np.zeros_like(exposure)
-            amounts[:, self.held] = layers[1:].T
-        outside = found[weights.argmax()][2]
-        return Quote(self.level + layers[0], exposure, amounts, policy[:, 1:], outside)
+            amounts[:, self.held] = np.transpose(held_amounts)
+        outside = found[of_value.weights.argmax()].outside
+        return Quote(self.level + value, exposure, amounts, feedback, outside)
 
-    def _blend(self, time: float) -> tuple[Array, Array]:
-        """Return the rows that make up `time`, and their weights."""
+    def _policy(self, time: float, blend: _Blend, y: Array) -> tuple[Array, Array]:
+        """Return the tracking (point,) and the feedback (point, asset)."""
+        table = np.dstack([self.tracking[blend.rows], self.feedback[blend.rows]])
+        policy = _along_factor(self._nodes, np.tensordot(blend.weights, table, axes=1), y)
+        tracking, feedback = policy[:, 0], policy[:, 1:]
+        if self.profile is None or self.held is not None:
+            return tracking, feedback
+        tracking, feedback = self.profile.correct(
+            time, self.times[blend.rows], blend.weights, y, tracking, feedback[:, 0]
+        )
+        return tracking, feedback[:, None]
+
+    def _blends(self, time: float) -> tuple[_Blend, _Blend]:
+        """Return the blends for the value and for the policy.
+
+        Neither crosses a fixing, or a break of the market at which there is a row. The value is
+        continuous at such a break, so the row there serves it on both sides.
+        """
         times = self.times
         if self.held is not None or (time in times and not self.is_thinned):
-            return np.array([np.abs(times - time).argmin()]), np.ones(1)
-        period = self.ends.searchsorted(time, "right")
-        chosen = np.flatnonzero(self.ends.searchsorted(times, "right") == period)
-        if self.is_thinned and len(chosen) > 1:
+            nearest = _Blend(np.array([np.abs(times - time).argmin()]), np.ones(1))
+            return nearest, nearest
+        payment = self.ends[self.ends.searchsorted(time, "right")]
+        breaks = np.empty(0) if self.profile is None else np.intersect1d(self.profile.breaks, times)
+        ends = np.union1d(self.ends, breaks)
+        # A break that is rounding later than this time counts as passed, but a fixing does not.
+        period = min(
+            ends.searchsorted(nudged(np.asarray(time), 1), "right"), ends.searchsorted(payment)
+        )
+        rows = np.flatnonzero(ends.searchsorted(times, "right") == period)
+        if self.is_thinned and len(rows) > 1:
             # The last row is dropped, which shows how much the value still changes there.
-            chosen = np.union1d(chosen[0], chosen[-2 :: -2 if len(chosen) > STENCIL else -1])
-        # A kink is smoothed in proportion to the root of the time that is left.
-        roots = -np.sqrt(self.ends[period] - times[chosen])
-        nearest, weights = nearest_rows(roots, min(-np.sqrt(self.ends[period] - time), roots[-1]))
-        return chosen[nearest], weights
+            stride = 2 if len(rows) > STENCIL else 1
+            rows = np.union1d(rows[0], rows[-2::-stride])
+        of_policy = self._cubic(rows, time, payment)
+        if ends[period] == payment:
+            return of_policy, of_policy
+        closing = times.searchsorted(ends[period])
+        return self._cubic(np.append(rows, closing), time, payment), of_policy
+
+    def _cubic(self, rows: Array, time: float, payment: float) -> _Blend:
+        """Interpolate in the root of the variance that is left, by which a kink is smoothed."""
+        clock = np.asarray if self.profile is None else self.profile.clock
+        left = clock(payment) - clock(np.append(self.times[rows], time))
+        roots, wanted = np.split(-np.sqrt(left), [len(rows)])
+        # Where a volatility all but vanishes, the clock may not tell two rows apart.
+        roots, distinct = np.unique(roots, return_index=True)
+        nearest, weights = nearest_rows(roots, min(wanted.item(), roots[-1]))
+        return _Blend(rows[distinct][nearest], weights)
+
+    @property
+    def _nodes(self) -> Array:
+        """The factor's nodes, which all rows share."""
+        _, nodes, *_ = self.rows[0].grids
+        return nodes
 
     def thinned(self) -> "RowTable":
         return self._replace(is_thinned=True)
@@ -156,7 +214,7 @@ class RowTable(NamedTuple):
         kind = max((row.layers for row in self.rows), key=np.size).dtype
         variables: dict[str, object] = {
             "time": ("time", self.times),
-            **{name: (name, self.rows[0].grids[1]) for name in factors},
+            **{name: (name, self._nodes) for name in factors},
             "opportunity_process": (over, np.exp(self.log_opportunity[:, pick])),
             "feedback": ((*over, "asset"), self.feedback[:, pick]),
             "grid_axes": (("axis", "asset"), self.axes),
@@ -175,7 +233,9 @@ class RowTable(NamedTuple):
         return variables | {"dates": ("time", self.times), "row_held": ("asset", is_held)}
 
     @classmethod
-    def restored(cls, data: xr.Dataset, factors: tuple[str, ...], ends: Array) -> "RowTable":
+    def restored(
+        cls, data: xr.Dataset, factors: tuple[str, ...], ends: Array, profile: Profile | None
+    ) -> "RowTable":
         """Invert `variables`, and refuse damage: the compiled look-up checks no bounds."""
         times, shapes = read(data, "time"), read(data, "row_shape", "time", "row_axis").astype(int)
         held = np.flatnonzero(read(data, "row_held")) if "dates" in data else None
@@ -208,7 +268,7 @@ class RowTable(NamedTuple):
         if held is None:
             tracking = read(data, "row_tracking", "time", *factors).reshape(unused.shape)
         trend, level = read(data, "grid_trend"), float(data["grid_level"])
-        return cls(rows, axes, trend, level, ends, held, unused, feedback, tracking)
+        return cls(rows, axes, trend, level, ends, held, unused, feedback, tracking, profile)
 
 
 def _along_factor(nodes: Array, table: Array, y: Array) -> Array:

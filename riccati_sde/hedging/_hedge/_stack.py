@@ -25,12 +25,16 @@ _FINE = 2049  # points on which a density of nodes is summed, around the centre 
 
 
 class Stack:
-    """`logs` is the range of log(a / spot), which drifts to `trend` with that `deviation`."""
+    """`logs` is the range of log(a / spot), which drifts to `trend` with that `deviation`.
+
+    `spent` holds the share of the price's variance that is spent by each fixing.
+    """
 
     def __init__(
-        self, claim: Claim, spot: float, logs: Array, trend: float, deviation: float
+        self, claim: Claim, spot: float, logs: Array, trend: float, deviation: float, spent: Array
     ) -> None:
         self._claim, self._spot, self._trend, self._deviation = claim, spot, trend, deviation
+        self._spent = spent
         a = spot * np.exp(_gathered(logs, 0.0, 2 * deviation, _SCANNED))
         prices = a[::_PRICE_STRIDE]
 
@@ -73,7 +77,7 @@ class Stack:
     def _counts(self, fixed: int) -> tuple[Array, Array]:
         """Return values of log(a / spot), and the number of nodes below each at resolution 1."""
         claim, deviation, side = self._claim, self._deviation, self._claim.statistic.side
-        gaps = np.diff(np.union1d(claim.fixings, [0, claim.maturity])) / claim.maturity
+        gaps = np.diff(np.union1d(self._spent, [0, 1]))
         step = deviation * np.sqrt(np.median(gaps))
         widest = deviation / _MEAN_NODES
         if side:
@@ -86,7 +90,7 @@ class Stack:
         logs = np.unique([_gathered(ends, centre, near, _FINE) for centre in [0, *breaks]])
         beyond = logs - logs.clip(min(self._trend, 0), max(self._trend, 0))
         # An extreme moves one way, so its other side is reached by the first fixing alone.
-        back = np.sqrt(max(claim.fixings[0] / claim.maturity, np.median(gaps)))
+        back = np.sqrt(max(self._spent[0], np.median(gaps)))
         core = _CORE * deviation * np.where(side * beyond < 0, back, 1.0)
         squares = 1 / (spacing * np.hypot(1, beyond / core)) ** 2 + _WIDEST_RATIO**-2
         squares += np.max(
@@ -104,7 +108,7 @@ class Stack:
         statistic, after = self._claim.statistic, self.segments(fixed + 1, resolution)
         a = np.concatenate(self.segments(fixed, resolution))
         sums = np.zeros((len(a), *values.shape[1:]))
-        squares = np.zeros((len(a) * squared, *values.shape[1:]))
+        squares = np.zeros((len(a) if squared else 0, *values.shape[1:]))
 
         def places(bounds: Array) -> Array:
             with np.errstate(divide="ignore"):
@@ -117,16 +121,16 @@ class Stack:
         moved, first = statistic.moved(a[:, None], prices, fixed), 0
         for k, grid in enumerate(after):
             rows, first = values[first : first + len(grid)], first + len(grid)
-            low = statistic.threshold(a, grid[0], fixed) if k else 0 * a
-            high = (
-                statistic.threshold(a, after[k + 1][0], fixed)
-                if grid is not after[-1]
-                else np.inf + a
-            )
-            ends = np.column_stack([low, high]).clip(moving[:, :1], moving[:, 1:])
             # Each side is continued a little way over a break, and not at all beyond the range.
-            least = grid[0] - (k > 0) * OVERHANG * (grid[1] - grid[0])
-            most = grid[-1] + (grid is not after[-1]) * OVERHANG * (grid[-1] - grid[-2])
+            low, least = np.zeros_like(a), grid[0]
+            if k > 0:
+                low = statistic.threshold(a, grid[0], fixed)
+                least = grid[0] - OVERHANG * (grid[1] - grid[0])
+            high, most = np.full_like(a, np.inf), grid[-1]
+            if k < len(after) - 1:
+                high = statistic.threshold(a, after[k + 1][0], fixed)
+                most = grid[-1] + OVERHANG * (grid[-1] - grid[-2])
+            ends = np.column_stack([low, high]).clip(moving[:, :1], moving[:, 1:])
             add_piece(grid, rows, moved.clip(least, most), places(ends), sums, squares)
             if side:
                 still = np.column_stack([0 * a, a] if side > 0 else [a, np.inf + a])

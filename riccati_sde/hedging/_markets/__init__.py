@@ -5,13 +5,22 @@ import xarray as xr
 from ._affine import flow
 from ._assets import in_asset_order, names_assets
 from ._black_scholes import BlackScholes
-from ._factor_market import FactorMarket
+from ._factor_market import FactorMarket, TabulatedMarket
 from ._gaussian import GaussianTransition
 from ._heston import Heston
 from ._opportunity import require_found, require_variance_of_returns
-from ._protocol import Market, Traded, as_market
-from ._tabulated import TabulatedMarket
-from ._transition import Leg, TradingRule, Transition, invest, regress, steps_over
+from ._period_rule import PeriodRule
+from ._protocol import Market, Profile, Traded, as_market
+from ._transition import (
+    Leg,
+    Regression,
+    TradingRule,
+    Transition,
+    error_in_time,
+    invest,
+    regress,
+    steps_over,
+)
 
 # Operations on a Dataset may drop its attributes, so a stored market is known by a variable.
 _STORED: dict[str, type[Traded]] = {

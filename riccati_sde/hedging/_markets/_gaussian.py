@@ -11,6 +11,8 @@ from typing import Self
 import numpy as np
 
 from ..._base import Array
+from ._period_rule import PeriodRule
+from ._timeline import Timeline
 from ._transition import Leg, TradingRule
 
 
@@ -28,6 +30,7 @@ class GaussianTransition:
     def __post_init__(self) -> None:
         self.nodes, self.at_start, self.deviation = np.zeros(1), np.ones(1), 1.0
         self.is_traded, self.is_complete = False, len(self.held) == len(self.trend)
+        self.timeline = Timeline.constant(self.maturity)
         self.shift = self.axes @ self.covariance @ self.feedback
 
     def rotated(self, seed: int) -> Self:
@@ -62,7 +65,10 @@ class GaussianTransition:
         log_opportunity = self.feedback @ self.excess * (time / self.maturity - 1)
         return TradingRule(np.array([log_opportunity]), self.feedback[None], np.zeros(1))
 
-    def unhedged(self, time: float, values: Array) -> Array:
+    def diffusion_weights(self, rule: PeriodRule) -> Array:
+        return np.zeros((len(rule.times), 1))
+
+    def unhedged(self, time: float, values: Array, weight: float, of_diffusion: Array) -> Array:
         """Continuous trading reaches the lattice with one asset alone, and that is complete."""
         return np.zeros_like(values)
 

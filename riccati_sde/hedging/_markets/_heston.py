@@ -12,9 +12,11 @@ from ..._factors import Factor, FactorRange, Motion, diffusion_nodes
 from ...lq import IllPosedError
 from ._affine import RealRiccati, escape_time, flow
 from ._factor_transition import FactorTransition
+from ._generators import MarketValues
 from ._opportunity import Opportunity, check_interest, check_premium
 from ._protocol import Market, Simulator, Traded, as_correlation, freeze
 from ._square_root import quadratic_exponential
+from ._timeline import Timeline
 from ._transition import Investment
 
 _POSITIVE = ("spot", "kappa", "theta", "vol_of_vol")
@@ -135,9 +137,8 @@ class Heston(Market, Traded):
         check_interest(self, maturity)
         check_premium(self.risk_premium**2 * self.total_variance(maturity), "risk_premium")
         extent = FactorRange(Motion(self._variance_as_factor(), 0.0, 1), (0.0, maturity))
-        return lambda level: FactorTransition(
-            _HestonCoefficients(self), diffusion_nodes(extent, level), maturity
-        )
+        coefficients = _HestonCoefficients(self, maturity)
+        return lambda level: FactorTransition(coefficients, diffusion_nodes(extent, level))
 
     def investment(self, times: Array) -> Investment:
         return self.opportunity(times[-1]).investment(times)
@@ -217,11 +218,17 @@ class Heston(Market, Traded):
 class _HestonCoefficients:
     """Heston's model as a factor market."""
 
-    def __init__(self, market: Heston) -> None:
-        self._market, self.breaks, self.varies, self.is_rough = market, np.empty(0), False, False
+    is_rough = False
+
+    def __init__(self, market: Heston, maturity: float) -> None:
+        self._market, self.timeline = market, Timeline.constant(maturity)
         self.correlation, self.growth = market.correlation, market.rate - market.dividend
 
-    def at(self, time: float, nodes: Array) -> Array:
-        market, root = self._market, np.sqrt(nodes)
-        pull = market.kappa * (market.theta - nodes)
-        return np.array([market.risk_premium * nodes, root, pull, market.vol_of_vol * root])
+    def over(self, times: Array, points: Array) -> MarketValues:
+        market, v = self._market, np.tile(points, (len(times), 1))
+        return MarketValues(
+            excess=market.risk_premium * v,
+            volatility=np.sqrt(v),
+            drift=market.kappa * (market.theta - v),
+            diffusion=market.vol_of_vol * np.sqrt(v),
+        )

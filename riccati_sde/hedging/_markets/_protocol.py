@@ -42,6 +42,23 @@ class Simulator(NamedTuple):
         return cls(advance, 2 ** max(0, int(np.ceil(np.log2(needed / steps)))))
 
 
+class Profile(Protocol):
+    """How a stored market changes with time. A hedge has rows at too few times to show it."""
+
+    breaks: Array  # the times of its jumps and kinks
+
+    def clock(self, times: Array | float) -> Array:
+        """Return when a steady market of the same total variance has spent as much of it."""
+
+    def correct(
+        self, time: float, rows: Array, weights: Array, y: Array, tracking: Array, feedback: Array
+    ) -> tuple[Array, Array]:
+        """Return the tracking and the feedback at `time`, for the factor's values `y`.
+
+        Those given are a blend, with these `weights`, of their values at the times `rows`.
+        """
+
+
 class Traded(Protocol):
     """What trading needs of a market. It is plain data, which a hedge stores."""
 
@@ -69,12 +86,20 @@ class Traded(Protocol):
     def dynamics(self, maturity: float, steps: int) -> Simulator:
         """Return a step of the simulation, and how many of them each of `steps` needs."""
 
+    def profile(self, maturity: float) -> Profile | None:
+        """Return how the coefficients change with time, unless they do not."""
+        return None
+
     def as_factor(self, value: ArrayLike | None, name: str) -> list[Array]:
         """Check the user's values of the factor, and return an array for each of `factors`."""
 
     def note_on_factor(self, first: Array) -> str | None:
         """Remark on paths whose factors, shape (path, factor), start far from the market's."""
         return None
+
+    def doubt_of_factor(self, first: Array) -> str | None:
+        """The earlier name of `note_on_factor`."""
+        return self.note_on_factor(first)
 
     def variables(self) -> dict[str, object]:
         """Return the market as variables of a Dataset."""
@@ -102,6 +127,13 @@ class Market(Protocol):
     def start(self) -> Array:
         """The state at time 0."""
 
+    def examined(self, maturity: float) -> Self:
+        """Return the market for one public call, in which its functions are scanned only once.
+
+        Nothing is kept for longer, since a user's function may change between calls.
+        """
+        return self
+
     def traded(self, maturity: float) -> Traded:
         """Return the market up to the maturity as plain data."""
 
@@ -122,9 +154,15 @@ class Market(Protocol):
         """Return the sizes of the parameters that have units."""
         return {name: np.abs(getattr(self, name)).max() for name in _PERCENT if hasattr(self, name)}
 
+    def doubt_of_units(self, maturity: float) -> str:
+        """The earlier name of `note_on_units`."""
+        return self.note_on_units(maturity)
+
     def note_on_units(self, maturity: float) -> str:
-        sizes, notes = {k: abs(v) for k, v in self.magnitudes().items()}, []
+        """Remark on parameters that look like percentages, or a maturity that looks like days."""
+        sizes = {name: abs(size) for name, size in self.magnitudes().items()}
         large = " and ".join(f"{k} reaches {v:.0%}" for k, v in sizes.items() if v >= _PERCENT[k])
+        notes = []
         if large and maturity >= _UNDER_A_DAY:
             notes.append(f"In this market {large}. Parameters are fractions: 20% is 0.2.")
         volatility = max(sizes.get("volatility", 0.0), sizes.get("theta", 0.0) ** 0.5)

@@ -11,9 +11,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._base import SUMMED_ROUNDING, Array
+from ._period_rule import PeriodRule
+from ._timeline import Timeline
 
 _FINEST_LEVEL = 5  # Rounding in the differences rules beyond it.
 _FRONTIER_TOL = 1e-6  # of log L, relative to itself
+_ODE_ERROR = 1e-8  # relative to log L; the measured error of its ODE is a tenth of this
 _STEPS = 16  # to the horizon, at the first level
 
 
@@ -52,6 +55,7 @@ class Transition(Protocol):
     deviation: float  # of each coordinate at maturity, roughly
     is_traded: bool  # exp(x) is what a unit of money in the one asset grows to, discounted
     is_complete: bool  # continuous trading leaves no error
+    timeline: Timeline
 
     def reach(self, tail: float, powers: Array) -> Array:
         """Return how far down and up x goes with chance exp(-tail), weighing exp(2 powers x)."""
@@ -69,8 +73,11 @@ class Transition(Protocol):
 
     def policy(self, time: float) -> TradingRule: ...
 
-    def unhedged(self, time: float, values: Array) -> Array:
-        """Return L times the rate at which `values` gain variance that cannot be traded."""
+    def diffusion_weights(self, rule: PeriodRule) -> Array:
+        """Return the weights (time, node) times the factor's variance that cannot be traded."""
+
+    def unhedged(self, time: float, values: Array, weight: float, of_diffusion: Array) -> Array:
+        """Return L times the untradable variance that `values` gain, at one time of a rule."""
 
 
 class Investment(NamedTuple):
@@ -103,6 +110,14 @@ def steps_over(share: float, level: int) -> int:
     return int(np.ceil(share * _STEPS * (1 + level / 2)))
 
 
+def error_in_time(transition: Transition, log_opportunity: float, *, on_dates: bool) -> float:
+    """Return the error in log L that finer nodes and steps do not reveal."""
+    unresolved, size = transition.timeline.unresolved, abs(log_opportunity)
+    if on_dates:
+        return unresolved.law * size
+    return (unresolved.law + _ODE_ERROR) * size + unresolved.squared_sharpe * max(size, 1)
+
+
 def invest(
     transitions: Callable[[int], Transition], times: Array, *, on_dates: bool, factors: int
 ) -> Investment:
@@ -120,7 +135,9 @@ def invest(
         accuracy = 2 * float(np.ptp(logs[-3:]))
         if level >= 2 and accuracy <= _FRONTIER_TOL * abs(logs[-1]):
             break
-    accuracy += SUMMED_ROUNDING * len(feedback) * feedback.any()
+    if feedback.any():
+        accuracy += SUMMED_ROUNDING * len(feedback)
+        accuracy += error_in_time(transition, logs[-1], on_dates=on_dates)
     first, grids = transition.at_start @ feedback[0], (transition.nodes,) * factors
     table = feedback if factors else feedback[:, 0]
     return Investment(logs[-1], accuracy, first, times[: len(feedback)], table, grids)
@@ -130,7 +147,8 @@ def _on_dates(transition: Transition, times: Array, level: int) -> tuple[Array, 
     log_opportunity = np.zeros(len(transition.nodes))
     feedback = np.zeros((len(times) - 1, len(transition.nodes), len(transition.trend)))
     for k in reversed(range(len(feedback))):
-        leg = Leg(times[k], times[k + 1], steps_over((times[k + 1] - times[k]) / times[-1], level))
+        start, end = times[k : k + 2]
+        leg = Leg(start, end, steps_over(transition.timeline.share(start, end), level))
         period = regress(transition, [leg], log_opportunity)
         log_opportunity = log_opportunity + np.log(period.ratio)
         feedback[k][:, transition.held] = period.feedback

@@ -18,7 +18,7 @@ from ..._base import (
     matches,
     require_memory,
     result,
-    time_slack,
+    snapped,
 )
 from ..._engine import Integrals, RunOptions, run, step_model
 from ..._report import describe
@@ -135,10 +135,8 @@ def backtest(
             strategy, ledger, as_series(prices, factor, times, strategy.market, strategy.maturity)
         )
 
-    owed, outside = (
-        claim.pay(ledger.outcomes(done.accounts, done.prices)),
-        ledger.outside(done.accounts),
-    )
+    owed = claim.pay(ledger.outcomes(done.accounts, done.prices))
+    outside = ledger.outside(done.accounts)
     pnl = ledger.wealth(done.accounts, strategy.maturity) - owed[:, None]
     squares, turnover = pnl**2, ledger.turnover(done.accounts)
     spread = squares.std(axis=0, ddof=1) if len(pnl) > 1 else np.full(len(STRATEGIES), np.inf)
@@ -168,7 +166,8 @@ def _on_series(strategy: Strategy, ledger: Ledger, series: PriceSeries) -> _Sett
     fixes = series.places(strategy.fixings, "fixings").tolist() if len(strategy.fixings) else []
     # The hedge is asked at its own times, which calendar dates may miss by a day or two.
     if dates is None:
-        theirs, ours = (np.union1d(t, [0, times[-1]]) for t in (times[fixes], strategy.fixings))
+        ends = [0, strategy.maturity]
+        theirs, ours = np.union1d(times[fixes], ends), np.union1d(strategy.fixings, ends)
         clock = np.interp(times, theirs, ours)
         trades = dict(enumerate(clock[:-1]))
     else:
@@ -199,7 +198,7 @@ def _on_series(strategy: Strategy, ledger: Ledger, series: PriceSeries) -> _Sett
         "time": ("time", times),
         "wealth": (("path", "time", "strategy"), np.stack(wealth, axis=1)),
     }
-    notes: list[str | None] = [series.doubt, _note_on_spot(prices[:, 0], strategy.spot)]
+    notes: list[str | None] = [series.note, _note_on_spot(prices[:, 0], strategy.spot)]
     notes.append(strategy.market.note_on_factor(states[:, 0, len(strategy.spot) :]))
     return _Settlement(accounts, prices[:, -1], variables, {"steps": len(trades)}, notes)
 
@@ -212,7 +211,7 @@ def _on_simulated(
     dates, marks = _schedule(strategy, steps)
     advance, substeps = market.dynamics(maturity, len(marks) - 1)
     times, start, opening = subdivided(marks, substeps), market.start, ledger.opening()
-    slack, middles = float(time_slack((0, maturity))), (times[1:] + times[:-1]) / 2
+    slack, middles = strategy.slack, (times[1:] + times[:-1]) / 2
     trades = dict(zip(matches(dates, times, slack).tolist(), dates, strict=True))
     fixes = {node: k for k, node in enumerate(matches(fixings, times, slack).tolist())}
     if 0 in fixes:
@@ -220,7 +219,8 @@ def _on_simulated(
 
     def step(t: float, h: float, y: Array, integrals: Integrals) -> Array:
         node, new = int(middles.searchsorted(t)), y.copy()
-        before, (after, accounts) = y[:, : len(start)], np.hsplit(new, [len(start)])
+        before = y[:, : len(start)]
+        after, accounts = np.hsplit(new, [len(start)])
         if node in trades:
             ledger.trade(accounts, trades[node], before)
         after[:] = advance(t, h, before, integrals.W)
@@ -242,7 +242,7 @@ def _on_simulated(
 def _schedule(strategy: Strategy, steps: int | None) -> tuple[Array, Array]:
     """Return the trading dates, and all the times at which a path must be known."""
     dates, maturity, fixings = strategy.table.dates, strategy.maturity, strategy.fixings
-    slack = float(time_slack((0, maturity)))
+    slack = strategy.slack
     steps = None if steps is None else as_count(steps, "steps")
     if dates is not None and steps in (None, len(dates)):
         marks = np.append(dates, maturity)
@@ -250,9 +250,7 @@ def _schedule(strategy: Strategy, steps: int | None) -> tuple[Array, Array]:
         raise ValueError("Pass steps= to simulate the market, or prices= to use your own.")
     else:
         require_memory(_BYTES_A_STEP * steps, f"{steps:,} steps", "Take fewer.")
-        marks = even_times((0, maturity), steps)
-        found = matches(marks, fixings, slack)
-        marks[found >= 0] = fixings[found[found >= 0]]
+        marks = snapped(even_times((0, maturity), steps), fixings, slack)
     if dates is None:
         dates = marks[:-1]
     elif (matches(dates, marks, slack) < 0).any():
@@ -263,9 +261,11 @@ def _schedule(strategy: Strategy, steps: int | None) -> tuple[Array, Array]:
     return dates, np.union1d(marks, fixings[matches(fixings, marks, slack) < 0])
 
 
-def _note_on_spot(first: Array, spot: Array) -> str:
+def _note_on_spot(first: Array, spot: Array) -> str | None:
     gaps = np.abs(np.log(first / spot)).max(axis=1)
-    return bool(gaps.max() > _SAME_SPOT) * (
+    if gaps.max() <= _SAME_SPOT:
+        return None
+    return (
         f"prices start at {first[gaps.argmax()]}, but the capital and the predicted error are "
         f"those for the spot {spot}. Make the market from your first prices."
     )

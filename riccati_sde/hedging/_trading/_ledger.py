@@ -60,5 +60,6 @@ class Ledger:
         return accounts[:, _OUTSIDE] > 0
 
     def outcomes(self, accounts: Array, prices: Array) -> Array:
-        has_statistic = len(self._strategy.fixings) > 0
-        return np.column_stack([prices, *[accounts[:, _STATISTIC]] * has_statistic])
+        if not len(self._strategy.fixings):
+            return prices
+        return np.column_stack([prices, accounts[:, _STATISTIC]])

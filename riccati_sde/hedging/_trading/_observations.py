@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_array, as_dates, matches, spans_in_years, time_slack
+from ..._base import Array, as_array, as_dates, even_times, matches, spans_in_years, time_slack
 from .._markets import Traded
 from ._axes import Observed, aligned, observed
 
@@ -21,13 +21,15 @@ class PriceSeries(NamedTuple):
     prices: Array  # (path, time, asset)
     factors: list[Array]  # (path, time, 1) each
     slack: float  # by which a time may miss the date or the fixing that it stands for
-    doubt: str
+    note: str | None  # on dates that do not span the life of the claim
 
     def places(self, times: Array, what: str) -> Array:
         """Return the rows at which the prices meet a hedge's fixings or trading dates."""
         # Weekends push daily prices off equal periods, but then they pair off one to one.
         count = len(self.times)
-        rows = np.arange(int(times[0] != 0), count - int(times[-1] != self.times[-1]))
+        first = 0 if times[0] == 0 else 1
+        stop = count if times[-1] == self.times[-1] else count - 1
+        rows = np.arange(first, stop)
         pairs_off = len(rows) == len(times) >= count - 1
         if pairs_off and np.abs(self.times[rows] - times).max() <= 2 * self.slack:
             return rows
@@ -110,17 +112,19 @@ def as_series(
                 f"got shape {values.shape}."
             )
     count = array.shape[-2]
-    clock, slack, doubt = _clock(
+    clock, slack, note = _clock(
         given["prices"].axes.get("time", pd.RangeIndex(count)), times, maturity
     )
     paths = array.reshape(-1, *array.shape[-2:])
     return PriceSeries(
-        clock, paths, [values.reshape(-1, count, 1) for values in factors], slack, doubt
+        clock, paths, [values.reshape(-1, count, 1) for values in factors], slack, note
     )
 
 
-def _clock(index: pd.Index, times: ArrayLike | None, maturity: float) -> tuple[Array, float, str]:
-    """Return the times of the rows, their slack, and any doubt about them.
+def _clock(
+    index: pd.Index, times: ArrayLike | None, maturity: float
+) -> tuple[Array, float, str | None]:
+    """Return the times of the rows, their slack, and any note on them.
 
     Floats are times already; dates and counts are stretched over the life of the claim.
     """
@@ -150,22 +154,26 @@ def _clock(index: pd.Index, times: ArrayLike | None, maturity: float) -> tuple[A
         )
     if not (labels[1:] > labels[:-1]).all():
         raise ValueError("times must increase strictly.")
-    slack, doubt = float(time_slack((0, maturity))), ""
+    slack, note = float(time_slack((0, maturity))), None
     if labels.dtype.kind == "f":
         if max(abs(labels[0]), abs(labels[-1] - maturity)) > slack:
             raise ValueError(
                 f"times (by default the index of prices) must run from 0 to the maturity "
                 f"{maturity:g}, got {labels[0]:g} to {labels[-1]:g}."
             )
-        return np.concatenate([[0], labels[1:-1], [maturity]]), slack, doubt
+        return np.concatenate([[0], labels[1:-1], [maturity]]), slack, note
     elapsed = labels - labels[0]
     if elapsed.dtype.kind == "m":
         # Within a day, there are no weekends to allow for.
         slack = maturity * (min(_NEAREST_DAY, 4 * np.median(np.diff(elapsed))) / elapsed[-1])
         years = spans_in_years(labels)
         allowed = _CALENDAR_SHARE * maturity + min(_LONG_WEEKEND, _WEEKEND_SHARE * maturity)
-        doubt = bool(np.abs(np.subtract(years, maturity)).min() > allowed) * (
-            f"The dates of prices span {years[0]:.3g} years, and were stretched to the maturity "
-            f"{maturity:.3g}. Cut the series to the life of the claim, or pass times=."
-        )
-    return maturity * (elapsed / elapsed[-1]), slack, doubt
+        if np.abs(np.subtract(years, maturity)).min() > allowed:
+            note = (
+                f"The dates of prices span {years[0]:.3g} years, and were stretched to the "
+                f"maturity {maturity:.3g}. Cut the series to the life of the claim, or pass times=."
+            )
+    # Counted in their common unit, the rows lie on the grid that a simulation or a hedge has.
+    ticks = elapsed.astype(np.int64)
+    ticks //= np.gcd.reduce(ticks)
+    return even_times((0, maturity), int(ticks[-1]), ticks), slack, note

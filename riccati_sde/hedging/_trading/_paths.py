@@ -26,9 +26,8 @@ def subdivided(times: Array, substeps: int) -> Array:
     """Split the steps between `times`, until none is longer than their mean over `substeps`."""
     if substeps == 1:
         return times
-    parts = np.ceil(
-        np.diff(times) * (len(times) - 1) * substeps / times[-1] - SINGLE_ROUNDING
-    ).clip(1)
+    longest = times[-1] / (len(times) - 1) / substeps
+    parts = np.ceil(np.diff(times) / longest - SINGLE_ROUNDING).clip(1)
     return np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), times)
 
 
@@ -49,7 +48,8 @@ def simulate(
     Black-Scholes paths are exact. Heston paths take Andersen's quadratic-exponential step, and
     those of a FactorMarket one like it, on a finer grid than `steps` where that is needed. For
     Heston each step is halved until there are 64 in all (up to 256 for a large `vol_of_vol`), and 8
-    to a unit of kappa * time. Times in `save` may lie anywhere on that grid.
+    to a unit of kappa * time. Times in `save` may lie anywhere on that grid. A step that holds
+    a jump or a short event of a FactorMarket takes the mean of the coefficients over it.
 
     Parameters
     ----------
@@ -84,13 +84,14 @@ def simulate(
         raise TypeError("steps must be a whole number or a list of times, got None.")
     if isinstance(times, int):
         steps = times
-    elif times[0] == 0 and abs(times[-1] - maturity) <= float(time_slack((0, maturity))):
+    elif times[0] == 0 and abs(times[-1] - maturity) <= time_slack((0, maturity)):
         times, steps = np.append(times[:-1], maturity), len(times) - 1
     else:
         raise ValueError(
             f"steps, as a list of times, must run from 0 to the maturity {maturity:g}; got "
             f"{times[0]:g} to {times[-1]:g}."
         )
+    market = market.examined(maturity)
     advance, substeps = market.traded(maturity).dynamics(maturity, steps)
     finer = steps * substeps if isinstance(times, int) else subdivided(times, substeps)
     if options.saves_all and substeps > 1:

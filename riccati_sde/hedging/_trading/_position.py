@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._base import Array, as_number, is_unlabelled, result, time_slack
+from ..._base import Array, as_number, is_unlabelled, nearest_times, result, snapped
 from ._axes import Observed, aligned, observed
 from ._observations import as_prices, one_factor
 from ._strategy import Strategy, note_on_states
 
-_BLUR = 0.02  # the share of the amounts by which the table may be off without a warning
+_BLUR = 0.02  # The table may be off by this share of the amounts without a warning.
 
 
 def position(
@@ -91,30 +91,36 @@ def position(
             f"points of shape {shapes}."
         )
     S, X, a, *y = (np.atleast_2d(array + np.zeros((*shape, 1))) for array in state.values())
-    states, tables = np.hstack([np.log(S / strategy.spot), *y]), (None, strategy.table.thinned())
-    quote, rough = (strategy.quote(time, states, a[:, 0], table) for table in tables)
+    states = np.hstack([np.log(S / strategy.spot), *y])
+    quote = strategy.quote(time, states, a[:, 0])
+    rough = strategy.quote(time, states, a[:, 0], strategy.table.thinned())
     amounts, second = (strategy.best_amounts(q, X[:, 0]) for q in (quote, rough))
-    doubt = np.abs(amounts - second)
+    accuracy = np.abs(amounts - second)
     scale = np.abs(amounts).max(axis=1) + np.abs(strategy.fingerprint).mean()
-    blurred = (doubt.max(axis=1) > _BLUR * scale) & ~quote.outside
-    blur = bool(blurred.any()) * (
-        f"The shares may be off by more than {_BLUR:.0%} in {blurred.sum()} of {blurred.size} "
-        "states, too near a kink or jump of the payoff for the hedge's table; see "
-        "shares_accuracy. Run mean_variance again for the time that is left."
-    )
+    is_blurred = (accuracy.max(axis=1) > _BLUR * scale) & ~quote.outside
     held = result(
         {
             "shares": (("point", "asset"), amounts / S),
             "cash": ("point", X[:, 0] - amounts.sum(axis=1)),
             "value": ("point", quote.value),
             "delta": (("point", "asset"), quote.exposure / S),
-            "shares_accuracy": (("point", "asset"), doubt / S),
+            "shares_accuracy": (("point", "asset"), accuracy / S),
             "outside": ("point", quote.outside),
         },
         {"asset": assets, "time": time, **_point_labels(given)},
-        notes=[note_on_states(quote.outside, "states"), blur],
+        notes=[note_on_states(quote.outside, "states"), _note_on_blur(is_blurred)],
     )
     return held if shape else held.isel(point=0, drop=True)
+
+
+def _note_on_blur(is_blurred: Array) -> str | None:
+    if not is_blurred.any():
+        return None
+    return (
+        f"The shares may be off by more than {_BLUR:.0%} in {is_blurred.sum()} of "
+        f"{is_blurred.size} states, too near a kink or jump of the payoff for the hedge's table; "
+        "see shares_accuracy. Run mean_variance again for the time that is left."
+    )
 
 
 def _as_time(value: float, strategy: Strategy) -> float:
@@ -124,17 +130,16 @@ def _as_time(value: float, strategy: Strategy) -> float:
         raise ValueError(
             f"time must lie in [0, {strategy.maturity:g}), before the maturity; got {time:g}."
         )
-    marks = np.append(strategy.fixings[strategy.fixings < strategy.maturity], 0.0)
-    marks = marks if dates is None else dates
-    nearest = float(marks[np.abs(marks - time).argmin()])
-    if abs(nearest - time) <= float(time_slack((0, strategy.maturity))):
-        return nearest
-    if dates is not None:
+    if dates is None:
+        marks = np.union1d(0.0, strategy.fixings[strategy.fixings < strategy.maturity])
+        return snapped(np.array([time]), marks, strategy.slack).item()
+    nearest = dates[nearest_times(np.array([time]), dates)].item()
+    if abs(nearest - time) > strategy.slack:
         raise ValueError(
             f"time must be one of the hedge's trading dates, got {time:.7g}; the nearest is "
             f"{nearest:.7g}. Between dates the hedge keeps its shares."
         )
-    return time
+    return nearest
 
 
 def _statistic(history: Observed | None, time: float, strategy: Strategy) -> Array:

@@ -36,6 +36,8 @@ class Strategy:
         self.spot, self.proxies = np.atleast_1d(self.market.spot), self.market.proxies()
         self.capital, self.error = float(hedge["capital"]), float(hedge["error"])
         self.maturity, factors = float(hedge["maturity"]), self.market.factors
+        # A time that is this near to a date or a fixing stands for it.
+        self.slack = float(time_slack((0, self.maturity)))
         self.probes = as_array(hedge["probe_prices"].transpose("probe", "asset"), "probe_prices")
         self.fingerprint = as_array(hedge["probe_payoff"], "probe_payoff")
         self.fixings, self.statistic_name = np.empty(0), ""
@@ -46,7 +48,11 @@ class Strategy:
             self.probes = np.column_stack([self.probes, hedge["probe_statistic"]])
         self.table: Table
         if "row_values" in hedge:
-            self.table = RowTable.restored(hedge, factors, np.append(self.fixings, self.maturity))
+            ends, profile = (
+                np.append(self.fixings, self.maturity),
+                self.market.profile(self.maturity),
+            )
+            self.table = RowTable.restored(hedge, factors, ends, profile)
         else:
             self.table = GridTable.restored(hedge, factors, self.maturity, self.market.tracking())
 
@@ -56,7 +62,11 @@ class Strategy:
         """Return the claim in money at `time`."""
         quote = (table or self.table).quote(time, states, statistic)
         discount = np.exp(-self.market.rate * (self.maturity - time))
-        return Quote(*(discount * array for array in quote[:3]), *quote[3:])  # type: ignore
+        return quote._replace(
+            value=discount * quote.value,
+            exposure=discount * quote.exposure,
+            amounts=discount * quote.amounts,
+        )
 
     @staticmethod
     def best_amounts(quote: Quote, wealth: Array) -> Array:
@@ -69,18 +79,12 @@ class Strategy:
     def claim(self, payoff: Payoff | PathClaim) -> Claim:
         """Return the claim, if it is the one that the hedge was made for."""
         claim = as_claim(payoff, self.maturity, len(self.spot))
-        ours = self.statistic_name, self.fixings
-        if (claim.name, claim.fixings.shape) != (ours[0], ours[1].shape) or not np.allclose(
-            claim.fixings, self.fixings, 0, float(time_slack((0, self.maturity)))
-        ):
-            was, got = (
-                f"a PathClaim on the {name} at {np.array2string(times, threshold=6, precision=4)}"
-                if name
-                else "a function of the final prices"
-                for name, times in (ours, (claim.name, claim.fixings))
-            )
+        is_alike = claim.name == self.statistic_name and claim.fixings.shape == self.fixings.shape
+        if not (is_alike and np.allclose(claim.fixings, self.fixings, rtol=0, atol=self.slack)):
             raise ValueError(
-                f"payoff must be the one that the hedge was made for, {was}; got {got}."
+                "payoff must be the one that the hedge was made for, "
+                f"{_described(self.statistic_name, self.fixings)}; "
+                f"got {_described(claim.name, claim.fixings)}."
             )
         values = claim.pay(self.probes)
         wrong = ~np.isclose(values, self.fingerprint, _SAME, _NOTHING * np.abs(values).max())
@@ -93,8 +97,16 @@ class Strategy:
         return claim
 
 
-def note_on_states(outside: Array, what: str) -> str:
-    return bool(outside.any()) * (
+def _described(statistic: str, fixings: Array) -> str:
+    if not statistic:
+        return "a function of the final prices"
+    return f"a PathClaim on the {statistic} at {np.array2string(fixings, threshold=6, precision=4)}"
+
+
+def note_on_states(outside: Array, what: str) -> str | None:
+    if not outside.any():
+        return None
+    return (
         f"{outside.sum()} of {outside.size} {what} lie beyond the hedge's table, where the "
         "model gives them next to no chance; see `outside`. The amounts at the table's edge "
         "were used. Run mean_variance again from the current state."

@@ -69,6 +69,11 @@ def test_without_a_risk_premium_only_the_bank_is_on_the_frontier(market):
         frontier(market, 1.0, 100, 110)
 
 
+def test_a_tiny_premium_keeps_its_relative_accuracy():
+    result = frontier(Heston(1, 0.04, 1, 0.04, 0.3, 0, 1e-4), 1.0, 100, 110)
+    assert_allclose(result["std"], 10 / (1e-4 * 0.2), rtol=1e-9)
+
+
 def test_a_premium_too_small_to_resolve_warns():
     with pytest.warns(SolverWarning, match="frontier may be off"):
-        frontier(Heston(1, 0.04, 1, 0.04, 0.3, 0, 1e-4), 1.0, 100, 110)
+        frontier(Heston(1, 0.04, 1, 0.04, 0.3, 0, 1e-5), 1.0, 100, 110, dates=4)
