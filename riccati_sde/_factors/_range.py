@@ -12,6 +12,7 @@ from ._factor import Motion
 REST_MARGIN = 1e-2  # A factor that does not move gets a grid this share of its size wide.
 _EVEN_TIMES = 17  # The worst case over the horizon is taken at so many times,
 _BURSTS = 16  # and at up to so many more, where a coefficient is briefly larger.
+_ATYPICAL = 3.0  # A value that is so many times the mean around its time belongs to a burst.
 
 # The local scale is sampled this near to the ends of each side, since it may vanish there.
 _NEAREST = 1e-12
@@ -60,9 +61,7 @@ class FactorRange:
 
     def _choose_times(self, variation: Variation) -> None:
         """Take even times, and then the middles of the panels that those would miss most."""
-        even = np.linspace(*variation.span, _EVEN_TIMES)
-        panels = np.searchsorted(variation.edges[1:-1], even)
-        even = variation.inside(even[~variation.is_singular[panels]])
+        even = _typical(variation, variation.inside(np.linspace(*variation.span, _EVEN_TIMES)))
         middles = (variation.edges[:-1] + variation.edges[1:]) / 2
         shares = np.diff(variation.edges) / self.length
         usual, seen = variation.signals(even), variation.signals(middles)
@@ -217,6 +216,16 @@ class FactorRange:
             y += direction * 0.9 * gap
             variance = self._rates(y, direction).variance
         return None
+
+
+def _typical(variation: Variation, times: Array) -> Array:
+    """Drop the times that fall on a burst or a singularity, as if that lasted for ever."""
+    cuts = np.union1d(variation.span, (times[:-1] + times[1:]) / 2)
+    points, weights, cells = variation.quadrature(cuts, 2)
+    sizes = np.abs(variation.signals(points)) * (weights / np.diff(cuts)[cells])[:, None]
+    means = np.add.reduceat(sizes, cells.searchsorted(np.arange(len(times))))
+    is_burst = (np.abs(variation.signals(times)) > _ATYPICAL * np.maximum(means, 1)).any(axis=1)
+    return times if is_burst.all() else times[~is_burst]
 
 
 def _cannot_pass(rates: _Rates) -> bool:
