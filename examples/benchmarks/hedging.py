@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from timing import Row, best_time
 
+from riccati_sde import Curve, Factor, Regimes
 from riccati_sde.hedging import (
     BlackScholes,
     FactorMarket,
@@ -14,7 +15,6 @@ from riccati_sde.hedging import (
     frontier,
     mean_variance,
 )
-from riccati_sde.lq import Factor, Regimes
 
 TARGET_SECONDS = 5
 
@@ -50,11 +50,15 @@ def harder_claims(heston):
     variance = Factor(lambda t, v: 2 * (0.05 - v), lambda t, v: 0.4 * np.sqrt(v), 0.04)
     own = FactorMarket(100, lambda t, v: 2 * v, lambda t, v: np.sqrt(v), variance, correlation=-0.7)
     regimes = FactorMarket(100, 0.06, [0.15, 0.35], Regimes([[-1, 1], [3, -3]]))
+    knots = np.linspace(0, 1, 400)
+    volatility = Curve(knots, np.outer(1 + 0.25 * np.sin(7 * knots), [0.15, 0.35]))
+    tabulated = FactorMarket(100, 0.06, volatility, regimes.factor)
     cases = {
         "call, Black-Scholes, 252 dates": (plain, call, 252, 2),
         "call, Heston, 52 dates": (heston, call, 52, 5),
         "call, Heston as a FactorMarket": (own, call, None, 5),
         "call, two regimes": (regimes, call, None, 5),
+        "call, two regimes, a Curve of 400 knots": (tabulated, call, None, 5),
     }
     payoffs = {
         "Asian": (lambda S, a: np.maximum(a - 100, 0), "mean"),
