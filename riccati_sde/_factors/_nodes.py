@@ -9,16 +9,18 @@ from ._range import FactorRange
 from ._stencils import central_differences, stencil_weights
 
 _BAND = 3  # Differences are of order 6.
-_FIRST_COUNT, _GROWTH = 21, 1.2  # of the nodes, from level to level
-_DEVIATIONS = 6.0  # that the first level covers; each adds half of one, so a cut tail is noticed
-_CORE = 0.2  # the share of the range around the start on which the nodes are about even
+# The first level has so many nodes, and each further one more by this factor.
+_FIRST_COUNT, _GROWTH = 21, 1.2
+# The first level covers so many deviations. Each adds half of one, so a cut tail is noticed.
+_DEVIATIONS = 6.0
+_CORE = 0.2  # The nodes are about even on this share of the range around the start.
 # At a boundary the volatility may vanish, and a jump stays sharp; nodes gather in such a layer.
 _BOUNDARY_SHARE, _BOUNDARY_LAYER = 0.3, 0.01
 # A range of more than so many cores gets a share of geometric nodes, and is cut: a factor whose
 # local scale grows faster than itself is back from any distance in no time.
 _STEEP, _FAR_SHARE, _FARTHEST = 15.0, 0.5, 10.0
-_PARTS = 128  # of a cell, which place a jump of a coefficient
-_FINE = 4096  # intervals on which the factor's local scale is measured
+_PARTS = 128  # A cell is divided into so many parts, which place a jump of a coefficient.
+_FINE = 4096  # The factor's local scale is measured on so many intervals.
 
 
 class FactorNodes(NamedTuple):

@@ -12,7 +12,7 @@ _STRAIGHT = 1e-9  # Slopes that agree so well are those of one line.
 # and needs no moment of S.
 _POLYNOMIAL = 1.0
 _HEAVY_TAIL = 4.0  # From this reach on, damping shortens the range by enough to matter.
-_CONFIRMED = 8.0  # the further exponent by which a growth is confirmed
+_CONFIRMED = 8.0  # A growth is confirmed if it goes on for a further factor of exp(this).
 
 
 class Asymptotes:

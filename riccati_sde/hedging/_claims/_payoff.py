@@ -14,15 +14,16 @@ Payoff: TypeAlias = Callable[[Array], ArrayLike]
 Pay: TypeAlias = Callable[[Array], Array]
 
 _MAX_UNDERLYINGS = 3  # Each is an axis of the grid.
-_ROUGH_CELLS = 128  # more than any usual payoff has kinks
-_BATCH = 2**16  # prices at a time, which stay in the cache
-_PARTS = 256  # of a rough cell, twice over, which places a jump to 2e-5 of it
+_ROUGH_CELLS = 128  # No usual payoff has so many kinks.
+_BATCH = 2**16  # The payoff gets so many prices at a time, which stay in the cache.
+# A rough cell is cut into so many parts twice over, which places a jump to 2e-5 of it.
+_PARTS = 256
 _PROBES = 2**15  # They find an asset that matters in one outcome of thousands.
 # The largest log return at which a payment is looked for.
 _FARTHEST = 12.0
-_WIDE = 4.0  # deviations over which a payoff is tried for soundness
-_SAME_PAYMENT = 1e-4  # loose enough for a payoff that works in float32
-_MOVED = 1e-13  # a relative change in the payoff that is more than rounding
+_WIDE = 4.0  # A payoff is tried for soundness over so many deviations.
+_SAME_PAYMENT = 1e-4  # This is loose enough for a payoff that works in float32.
+_MOVED = 1e-13  # A larger relative change in the payoff is more than rounding.
 _LARGEST = 1e100  # The square of a larger payment may overflow in the tails.
 
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..._base import Array, as_array, as_count, even_times, snapped, time_slack
 
-_MOST_TIMES = 100_000  # each is a pass over the lattice
+_MOST_TIMES = 100_000  # Each of them takes a pass over the lattice.
 
 
 def as_schedule(value: ArrayLike, name: str) -> int | Array:

@@ -36,10 +36,12 @@ from ._plan import LEVELS, LatticePlan
 from ._refine import Run
 from ._rows import Row, RowTable, sparse_row
 
-_ROUGH_STEPS = 4  # after a kink, at the first level: Pade's approximant damps it only by steps
+# Pade's approximant damps a kink only step by step, so the first level takes so many after one.
+_ROUGH_STEPS = 4
 _LONGEST = 2.0  # A step is halved if it holds this many times the variance since a kink.
 _TABLE_VALUES, _TABLE_ROWS = 2e7, 800  # 80 MB in single precision
-_TABLE_NODES = 3.0  # to the deviation over which a row has been smoothed, at resolution 1
+# At resolution 1, a row has so many nodes to the deviation over which it has been smoothed.
+_TABLE_NODES = 3.0
 
 
 def lattice_runs(market: Market, claim: Claim, dates: Array | None = None) -> Iterator[Run]:
@@ -150,6 +152,7 @@ class _BackwardPass:
     def take_means(self, start: float, end: float, logs: Array) -> Leg:
         """Carry the spectra back by their real-world means, and return the value's leg."""
         plan, transition = self.plan, self.transition
+        assert self.square is not None
         smooth = Leg(start, end, steps_over(plan.timeline.share(start, end), self.level))
         at_start, at_end, at_kink = plan.spent(np.array([start, end, plan.next_payment(end)]))
         share = (at_end - at_start) / (at_kink - at_start) if at_kink > at_start else 1.0
@@ -165,6 +168,7 @@ class _BackwardPass:
     def trade(self, period: Regression) -> tuple[Array, Array]:
         """Regress on the period's returns, and return the layers of a row and the errors."""
         lattice = self.lattice
+        assert self.square is not None
         mean = lattice.values(self.value)
         shape, flat = mean.shape, (*mean.shape[:2], -1)
         mean, square = mean.reshape(flat), lattice.values(self.square).reshape(flat)
@@ -238,7 +242,8 @@ class _BackwardPass:
         plan, lattice = self.plan, self.lattice
         low, high = self.reach - self.margin * np.sqrt(1 - plan.spent(time))
         usable = slice(*lattice.nodes.searchsorted([-low, high]))
-        layers, x = layers[..., *[usable] * plan.dimension], lattice.nodes[usable]
+        in_prices = (slice(None),) * (layers.ndim - plan.dimension) + (usable,) * plan.dimension
+        layers, x = layers[in_prices], lattice.nodes[usable]
         if lattice.damping or plan.asymptotes.slope:
             line = plan.asymptotes.slope * np.exp(x) if plan.asymptotes.slope else 0.0
             layers = layers * np.exp(lattice.damping * x) + line

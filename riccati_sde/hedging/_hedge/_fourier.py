@@ -23,16 +23,18 @@ from ._refine import Run
 from ._table import GridTable, times_left
 
 _RUNS = 6  # The last has 32 times the modes of the first.
-_SAMPLES = 2**16  # of the payoff; their spacing is the narrowest spike that is seen
+# The spacing of so many samples of the payoff is the narrowest spike that is seen.
+_SAMPLES = 2**16
 _MAX_MODES = 2**15  # The error integral then takes seconds.
-_MODE_BLOCK = 128  # modes in one product
+_MODE_BLOCK = 128  # One matrix product takes so many modes.
 _MAX_LOG_RETURN = 100.0  # The square of such a price is still within float64.
 _TABLE_PRICES, _TABLE_VARIANCES, _TABLE_RATIO, _TABLE_MODES = 513, 40, 1.25, 8192
 # Chernoff's bound is loose: the chance of leaving the table is well below exp(-this).
 _TABLE_TAIL, _SERIES_TAIL = 15.0, 17.0
 _DAMPINGS = np.linspace(0, 0.5, 6)  # Under any pricing measure S^(1/2) has a mean.
-_FADED = -9.0  # the exponent of a mode that no longer moves the price
-_DAMPED, _SUBNORMAL = -32, -60  # exponents: of a term below rounding, and the least one computed
+_FADED = -9.0  # A mode with this exponent no longer moves the price.
+# A term with the first exponent is below rounding, and none is computed below the second.
+_DAMPED, _SUBNORMAL = -32, -60
 
 
 class _FourierSeries(NamedTuple):
@@ -83,7 +85,7 @@ class _FourierSolver:
     def reversion(self, left: float) -> float:
         market = self.market
         sigma, rho = market.vol_of_vol, market.correlation
-        tilt = (1 - rho**2) * sigma**2 * float(self.opportunity.log_slope(left))
+        tilt = (1 - rho**2) * sigma**2 * float(self.opportunity.log_slope(np.array(left)))
         return market.kappa + rho * sigma * market.risk_premium - tilt
 
     def payment(self, x: Array) -> Array:

@@ -9,9 +9,9 @@ from ...kernels.hedging import convolve_line
 
 # Standard deviations that a kernel covers; it has fallen to 1e-14 there.
 _REACH = 8
-_BLOCK = 32  # targets that share one band of the kernel, and so one product
-_COARSEST = 0.3  # spacing, at which a kernel of variance 1 has few taps already
-_BLUR = 1.5  # spacings; a narrower kernel would alias above rounding
+_BLOCK = 32  # So many targets share one band of the kernel, and so one product.
+_COARSEST = 0.3  # At this spacing, a kernel of variance 1 has few taps already.
+_BLUR = 1.5  # A kernel narrower than so many spacings would alias above rounding.
 
 
 class _Blurred(NamedTuple):

@@ -11,8 +11,10 @@ from scipy.special import erfc
 
 from ..._base import Array
 
-_PARTS = 8  # of the period. Counts are multiples of this, so that 0 is a node of every grid.
-_EDGE, _PADDING = 0.3, 1.5  # in deviations: the width of the window's edge, and the room it takes
+# The period has so many equal parts, and 0 is the end of one, so it is a node of every grid.
+_PARTS = 8
+# The window's edge is so many deviations wide, and so many are left free for it.
+_EDGE, _PADDING = 0.3, 1.5
 _FILTER_ORDER = 16  # A cut spectrum rings all over the grid; a filter keeps that near the kink.
 
 

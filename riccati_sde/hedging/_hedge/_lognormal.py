@@ -30,9 +30,9 @@ _TABLE = {1: (2801, 1.12), 2: (257, 1.2), 3: (65, 1.3)}
 # In standard deviations: the least and the greatest half-width of the grid, and the part of its
 # edge that feels the end of the samples.
 _WIDTHS = range(8, 25)
-_MARGIN = 4.5  # deviations from an edge, within which the value feels it
+_MARGIN = 4.5  # The value feels an edge within so many deviations of it.
 _MAX_LOG_RETURN = 150  # The square of a power of such a price would overflow.
-_TAIL_MASS = 1e-8  # the share of the squared payoff that may lie in the outermost deviation
+_TAIL_MASS = 1e-8  # This share of the squared payoff may lie in the outermost deviation.
 
 
 def lognormal_runs(market: BlackScholes, claim: Claim) -> Iterator[Run]:
@@ -144,7 +144,7 @@ class _HeatSolver:
             )
 
         def weight(left: float) -> float:
-            return np.exp(self.opportunity.log_level(left * self.maturity))
+            return float(np.exp(self.opportunity.log_level(np.array(left * self.maturity))))
 
         span = -np.log(least)
         points, weights = roots_legendre(int(4 * span + reach / 2) + 2)

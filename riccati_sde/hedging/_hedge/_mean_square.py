@@ -14,10 +14,11 @@ from scipy.interpolate import BSpline, make_interp_spline
 from ..._base import Array
 from .._markets import Heston, flow
 
-_MAX_NODES = 120  # in v; their weights come from a dense QR
-_RIDGE = 1e-9  # the least that keeps the weights of the rule from cancelling
-_IDLE_MODE, _IDLE_TERM = 1e-10, 1e-12  # shares of the largest, below which nothing changes
-_BLOCK = 8  # nodes in one FFT, which stay in the cache
+_MAX_NODES = 120  # The nodes in v are limited, since their weights come from a dense QR.
+_RIDGE = 1e-9  # This is the least that keeps the weights of the rule from cancelling.
+# A mode or a term below these shares of the largest changes nothing.
+_IDLE_MODE, _IDLE_TERM = 1e-10, 1e-12
+_BLOCK = 8  # One FFT takes so many nodes, which stay in the cache.
 
 
 class Modes(NamedTuple):

@@ -19,8 +19,9 @@ _SOLVERS: dict[str, Callable[..., Iterator[Run]]] = {
     "fourier": fourier_runs,
     "lattice": lattice_runs,
 }
-_FAR_OFF = 0.1  # of the payoff's size; a price that is so uncertain is refused
-_WORTHLESS = 1e-3  # of `tol` or its default: the chance of a payment that counts as none
+_FAR_OFF = 0.1  # A price that is uncertain by this share of the payoff's size is refused.
+# A chance of payment below this share of `tol`, or of its default, counts as none.
+_WORTHLESS = 1e-3
 
 
 def mean_variance(

@@ -14,21 +14,25 @@ from ._lattice import Lattice
 from ._stack import Stack
 
 LEVELS = 7
-GAIN = 1.3  # in resolution, from level to level
+GAIN = 1.3  # The resolution grows by this factor from level to level.
 # By dimension, at resolution 1: nodes to the deviation over which the value has been smoothed,
 # and at least to the deviation at maturity; the payoff's samples to the latter.
 _NODES = {1: (7.5, 8.0, 400.0), 2: (1.6, 4.0, 36.0), 3: (1.0, 2.5, 6.0)}
 _SMALL_STACK, _TALL_SHARE = 8, 1 / 3  # A taller stack affords this share of the nodes.
-_STACK_ROUGH_CELLS = 32  # in each row of a stack; a row has few kinks
-_TAILS = {1: 9.0, 2: 7.0, 3: 6.0}  # minus the log of the chance of leaving the table
-_MARGIN = 0.6  # of that: the same for feeling the lattice's end from the table's
-_HEAVY_DAMPING = 0.3  # shortens a heavy left tail, and its square needs no mean of S
+_STACK_ROUGH_CELLS = 32  # A row of a stack has few kinks, so only so many cells are subdivided.
+_TAILS = {1: 9.0, 2: 7.0, 3: 6.0}  # By dimension, the chance of leaving the table is exp(-this).
+# With this share of that exponent, a path from the table's end feels the lattice's end.
+_MARGIN = 0.6
+# Dividing by this power of S shortens a heavy left tail, and its square needs no mean of S.
+_HEAVY_DAMPING = 0.3
 _MAX_LOG_RETURN = 30.0  # Rounding in the transforms is of the size of the largest payment.
-_LAST_MOMENT = 1 / 1024  # of the claim's life: what is resolved before maturity, at the first level
+# The first level resolves the value until this share of the variance is left.
+_LAST_MOMENT = 1 / 1024
 # In values that pass through a step, of which a core does about 3e7 a second: the most for the
 # third run, which is the first with an estimate of its error, and for a further one.
 _MOST_WORK, _FURTHER_WORK = 2e9, 4e8
-_MOST_VALUES, _COPIES = 8e6, 10  # at one time; the copies of them that a period holds
+# A run may hold so many values at one time, and a period makes so many copies of them.
+_MOST_VALUES, _COPIES = 8e6, 10
 _LEAST_RESOLUTION, _MOST_BLURRED = 0.4, 1 / 32  # Beyond these, a refusal is of more use.
 _SAMPLED_PATHS = 2048  # They give the scale to a few percent.
 
@@ -166,7 +170,8 @@ class LatticePlan:
         # Each change of lattice filters the spectrum, so it comes in steps.
         needed = np.maximum.accumulate(needed)
         needed = needed[-1] / GAIN ** np.floor(np.log(needed[-1] / needed) / np.log(GAIN))
-        finest = max(samples, needed[-1] * (2 if self.dimension == 1 else 1))
+        oversampling = 2 if self.dimension == 1 else 1
+        finest = max(samples, oversampling * needed[-1])
         base = Lattice.covering(
             self.reach(transition, level)[0], self.dimension, transition.deviation, self.damping
         )

@@ -10,10 +10,13 @@ from ._table import Table
 
 # The relative weight of the tails that every grid leaves out.
 _TAILS = 2e-8
-_RICCATI = 1e-12  # the rounding in log L
-_STEADY = 0.05, 0.45  # ratios of successive changes; a smaller one is likely to be luck
-_LEAST_SIZE = 1e-8  # of the value: what a payoff that is constant is measured against
-_LEAST_ERROR = 1e-6  # of the squared size: a smaller error cannot be had to relative accuracy
+_RICCATI = 1e-12  # Rounding leaves this much error in log L.
+# Successive changes shrink steadily if their ratio lies between these. A smaller one is likely to
+# be luck.
+_STEADY = 0.05, 0.45
+_LEAST_SIZE = 1e-8  # A constant payoff has no size, so this share of its value stands in.
+# An error below this share of the squared size cannot be had to relative accuracy.
+_LEAST_ERROR = 1e-6
 
 
 class Run(NamedTuple):

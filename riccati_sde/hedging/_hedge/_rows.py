@@ -11,8 +11,8 @@ from ...kernels.hedging import STENCIL, interpolate, nearest_rows
 from .._markets import Profile
 from ._table import Quote, every_other, read
 
-_CORE = 3.0  # deviations, beyond which a row's prices thin out
-_SINGLE_PRECISION = 1e-30, 1e30  # the sizes that it holds with room to spare
+_CORE = 3.0  # A row's prices thin out beyond so many deviations.
+_SINGLE_PRECISION = 1e-30, 1e30  # Single precision holds these sizes with room to spare.
 
 
 class RowValues(NamedTuple):

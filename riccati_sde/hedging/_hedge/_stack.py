@@ -14,14 +14,16 @@ from ..._numerics import shared_breaks
 from ...kernels.hedging import OVERHANG, STENCIL, add_piece
 from .._claims import Claim
 
-_SCANNED, _PRICE_STRIDE = 3072, 6  # values of the statistic; a break at a = S moves between rows
+# Breaks are looked for among so many values of the statistic. The prices take every sixth, so a
+# break at a = S moves from row to row and is ignored.
+_SCANNED, _PRICE_STRIDE = 3072, 6
 _MOST_BREAKS = 16  # Each adds a segment to the stack.
-_CORE = 1.5  # deviations, beyond which the nodes thin out
+_CORE = 1.5  # The nodes thin out beyond so many deviations.
 # At resolution 1: nodes to a deviation of a mean, and to the step of the price between the fixings
 # of an extreme; and nodes to each e-fold of the distance from a break of a mean.
 _MEAN_NODES, _EXTREME_NODES, _BREAK_NODES = 3.0, 2.1, 4.0
-_WIDEST_RATIO = 0.35  # the log of that of two nodes; polynomials oscillate on steeper ones
-_FINE = 2049  # points on which a density of nodes is summed, around the centre and each break
+_WIDEST_RATIO = 0.35  # Polynomials oscillate if the logs of two nodes are further apart than this.
+_FINE = 2049  # The density of nodes is summed on so many points around the centre and each break.
 
 
 class Stack:

@@ -23,9 +23,9 @@ from ._opportunity import Opportunity, check_interest, check_premium
 from ._protocol import Market, Simulator, Traded, freeze
 from ._transition import Investment
 
-_MATRICES = 8  # of the size of the correlation, at one time
+_MATRICES = 8  # So many arrays of the correlation's size are held at one time.
 _SINGULAR = 1e-10  # A correlation with a smaller eigenvalue leaves the amounts under six digits.
-_LEAST_EIGENVALUE = 1e-12  # keeps perfectly correlated assets invertible
+_LEAST_EIGENVALUE = 1e-12  # It keeps the covariance of perfectly correlated assets invertible.
 
 
 @dataclass(frozen=True, init=False, eq=False)

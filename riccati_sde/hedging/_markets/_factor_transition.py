@@ -15,8 +15,9 @@ from ._generators import Generators, Local, LocalCoefficients, MarketCoefficient
 from ._period_rule import PeriodRule
 from ._transition import Leg, TradingRule
 
-_SLICES = 8  # of the horizon, for the rough moments that size the lattice
-_ORDERS = np.geomspace(0.02, 12, 20)  # over the deviation: the moments tried in Chernoff's bound
+_SLICES = 8  # The rough moments that size the lattice take so many steps over the horizon.
+# Chernoff's bound tries the moments of these orders, divided by the deviation.
+_ORDERS = np.geomspace(0.02, 12, 20)
 _EARLY, _LATE = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # Gauss's two points, as shares of a step
 _SLIGHT = 1e-3  # A generator that changes by less than this share in a step is frozen midway.
 

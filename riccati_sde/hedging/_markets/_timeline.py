@@ -23,7 +23,7 @@ _FEW_JUMPS, _FEW_KINKS = 32, 8
 # Within a period, a polynomial of this degree follows every integral to this share of its scale.
 _DEGREE, _BEND = 6, 1e-3
 _MOST_PERIODS = 128  # The share is doubled until the periods are no more than this.
-_SHORTEST = 1e-9  # of the maturity; a shorter period could not hold distinct times
+_SHORTEST = 1e-9  # A period that is a smaller share of the maturity could not hold distinct times.
 # Where a coefficient is singular, the difference of two rules may be a tenth of their error.
 _SLOW_CONVERGENCE = 10
 DIVERGENT = 5e-3  # An integral that is so uncertain there is taken to be infinite.
@@ -73,7 +73,8 @@ class Timeline:
 
     def clock(self, times: Array | float) -> Array:
         """Return when a steady market of the same total variance has spent as much of it."""
-        return np.interp(times, self._marks, self._clock) if self.varies else np.asarray(times)
+        times = np.asarray(times)
+        return np.interp(times, self._marks, self._clock) if self.varies else times
 
     def share(self, start: float, end: float) -> float:
         """Return the largest share of the time, or of any integral, that falls in a span."""

@@ -15,9 +15,9 @@ from ._period_rule import PeriodRule
 from ._timeline import Timeline
 
 _FINEST_LEVEL = 5  # Rounding in the differences rules beyond it.
-_FRONTIER_TOL = 1e-6  # of log L, relative to itself
-_ODE_ERROR = 1e-8  # relative to log L; the measured error of its ODE is a tenth of this
-_STEPS = 16  # to the horizon, at the first level
+_FRONTIER_TOL = 1e-6  # The nodes are refined until log L has this relative accuracy.
+_ODE_ERROR = 1e-8  # The ODE for log L is solved to this relative tolerance.
+_STEPS = 16  # The first level takes so many steps over the horizon.
 
 
 class Leg(NamedTuple):

@@ -29,8 +29,8 @@ from ._paths import subdivided
 from ._strategy import Strategy, note_on_states
 
 _MAX_PATHS = 10**7  # Their accounts take about 1 GB.
-_SAME_SPOT = 1e-4  # in the log price; a quote that was rounded to cents is nearer
-_BYTES_A_STEP = 64  # for its time, and the marks of what happens then
+_SAME_SPOT = 1e-4  # A quote that was rounded to cents is nearer than this to the spot, in its log.
+_BYTES_A_STEP = 64  # They hold a step's time, and the marks of what happens then.
 
 
 class _Settlement(NamedTuple):

@@ -8,7 +8,9 @@ from .._claims import STATISTICS, Claim, PathClaim, Payoff, as_claim
 from .._hedge import GridTable, Quote, RowTable, Table
 from .._markets import stored_market
 
-_SAME, _NOTHING = 1e-6, 1e-9  # of a payment, which float32 passes, and of the largest one
+# Two payments agree within the first share of their size, which float32 passes, or within the
+# second share of the largest payment.
+_SAME, _NOTHING = 1e-6, 1e-9
 
 
 class Strategy:

@@ -23,7 +23,7 @@ from .._timeline import DIVERGENT, Rates, Timeline
 _SCANNED_IN_A_YEAR, _MOST_SCANNED = 2 * 365, 2**15
 _SCAN_TOL = 1e-6  # This is below any tol that the lattice can meet.
 _EXAMINED_TIMES, _MOST_BREAKS = 5, 128  # Breaks in the factor are looked for at so many times.
-_APART = 32  # of the points within the nodes: a quarter of a cell
+_APART = 32  # So many of the fine points between the nodes make a quarter of a cell.
 # Shares of the volatility at the start: one that counts as zero, and the floor that it then gets.
 _VANISHING, _FIRST_FLOOR, _LOWERED = 0.01, 0.25, 0.8
 SOON = 1e-12  # A coefficient that is infinite at time 0 shows its shape and its sign at this time.

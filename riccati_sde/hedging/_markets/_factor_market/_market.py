@@ -197,4 +197,4 @@ def _shape_of(value: CoefficientLike) -> tuple[int, ...]:
     """Return the shape of one value. A function gives a number for each value of the factor."""
     if isinstance(value, Curve):
         return value.values.shape[1:]
-    return () if callable(value) else np.shape(value)
+    return () if callable(value) else np.asarray(value).shape

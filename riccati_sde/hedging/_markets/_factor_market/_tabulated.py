@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 from scipy.special import ndtr
 
-from ...._base import EPSILON, Array, as_array
+from ...._base import EPSILON, Array, as_array, time_rounding
 from .._protocol import Simulator, Traded
 from .._square_root import quadratic_exponential
 from ._profile import TableProfile
@@ -25,6 +25,7 @@ _LEAST_STEPS, _STEPS_PER_REVERSION, _MOST_STEPS = 128, 8, 2**14
 # A step over uneven cells takes their mean, if the cell at its middle is further from that than
 # this share. Below it, the difference is that of the step's own error in a smooth market.
 _NOTICED = 5e-3
+_MANY_UNEVEN = 64  # With fewer uneven cells, a step without a jump may miss by more in proportion.
 _STORED_NAMES = {"boundaries": "walls"}  # Other fields are stored under their own names.
 _DIMS = {
     "times": ("market_time",),
@@ -164,13 +165,16 @@ class _StepRows:
         self._cuts = np.append(times[~follows_marker], maturity)
         self._rows, self._coefficients = np.flatnonzero(~marks), coefficients
         is_even = np.isclose(np.diff(self._cuts) * EVEN_CELLS / maturity, 1)
-        self._is_irregular = follows_marker[self._rows] | ~is_even
+        self._is_uneven = follows_marker[self._rows] | ~is_even
+        self._starts_with_jump = np.append(False, (marks & follows_marker)[:-1])[self._rows]
+        self._at_kinks = _NOTICED * max(_MANY_UNEVEN / max(self._is_uneven.sum(), 1), 1)
 
     def of_step(self, t: float, h: float) -> TableRow:
-        first, middle, last = self._cuts[1:-1].searchsorted([t, t + h / 2, t + h], "right")
+        times = [t, self._middle(t, h), t + h]
+        first, middle, last = self._cuts[1:-1].searchsorted(times, "right")
         midway = TableRow(*self._coefficients[self._rows[middle]])
         cells = slice(first, last + 1)
-        if first == last or not self._is_irregular[cells].any():
+        if first == last or not self._is_uneven[cells].any():
             return midway
         lengths = np.diff(self._cuts[first : last + 2].clip(t, t + h))
         table = TableRow(*self._coefficients[self._rows[cells]].swapaxes(0, 1))
@@ -181,8 +185,20 @@ class _StepRows:
             drift=np.full_like(sizes.drift, sizes.drift.max()),
             pull=np.full_like(sizes.pull, sizes.pull.max()),
         )
-        is_near = np.abs(means - midway.additive()) <= _NOTICED * np.array(sizes)
+        allowed = _NOTICED if self._starts_with_jump[first + 1 : last + 1].any() else self._at_kinks
+        is_near = np.abs(means - midway.additive()) <= allowed * np.array(sizes)
         return midway if is_near.all() else TableRow.from_additive(means)
+
+    def _middle(self, t: float, h: float) -> float:
+        """Return the middle of a step, which often lies on the boundary between two cells.
+
+        Its rounding then picks the cell, so this formula is part of what a seed means.
+        """
+        maturity = self._cuts[-1]
+        steps, node = round(maturity / h), round(t / h)
+        start = maturity * node / steps
+        is_even = h == maturity / steps and abs(start - t) <= time_rounding(maturity)
+        return (start if is_even else t) + h / 2
 
 
 def _stored_name(field: str) -> str:

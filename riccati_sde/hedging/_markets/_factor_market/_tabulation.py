@@ -17,9 +17,9 @@ EVEN_CELLS = 256
 _NODES, _LEVEL = 513, 2  # Linear interpolation between so many nodes is off by 1e-4.
 _MOST_ENTRIES, _LEAST_NODES = 600_000, 129  # A table of many cells has fewer nodes; this is 24 MB.
 _MOST_BREAKS, _MOST_HALVED = 4096, 1024  # They bound the number of cells.
-_INSIDE = 1e-3  # of a cell: how far from a boundary the table is sampled
-_SLIVER = 1e-9  # of the maturity; a break so near the end of an even cell takes its place
-_NARROW = 1 / 32  # of the maturity; a wider panel of the scan is smooth over an even cell
+_INSIDE = 1e-3  # The table is sampled this share of a cell inside a boundary.
+_SLIVER = 1e-9  # A break within this share of the maturity of an even cell's end takes its place.
+_NARROW = 1 / 32  # A panel of more than this share of the maturity is smooth over an even cell.
 # A cell whose middle misses its mean by the first share holds the mean. By the second it is halved.
 _AVERAGED, _HALVED = 1e-3, 4e-3
 _NEGLIGIBLE = 1e-7  # A miss that is a smaller share of the whole integral does not count.
