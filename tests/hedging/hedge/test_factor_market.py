@@ -86,6 +86,13 @@ def test_simulated_and_own_paths_agree_with_the_prediction():
     assert abs(own.mean_squared_error[0] - hedge.error) < 3.5 * own.standard_error[0]
 
 
+def test_a_seed_keeps_its_paths_where_the_middle_of_a_step_lies_between_two_cells():
+    volatility = lambda t, y: 0.15 * np.exp(y) * (1 + t / 4)  # noqa: E731
+    market = FactorMarket(100, 0.07, volatility, REVERTING, correlation=-0.5)
+    final = simulate(market, 0.7, steps=7, paths=2, seed=3).prices[:, -1, 0]
+    assert_allclose(final, [78.09532730452156, 93.73330072439434], rtol=1e-11)
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
