@@ -14,13 +14,13 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.linalg.lapack import zgbtrf, zgbtrs
 
-from ..._base import Array, Span
-from ..._factors import REST_MARGIN, Edge, FactorRange, Motion, inside, upwind_differences
-from ..._numerics import Resolvent, Variation, interpolate, scan
-from .._model import TINY, ControlProblem, IllPosedError, Terms, is_semidefinite
+from ...._base import Array, Span
+from ...._factors import REST_MARGIN, Edge, FactorRange, Motion, inside, upwind_differences
+from ...._numerics import Resolvent, Variation, interpolate, scan
+from ..._model import TINY, ControlProblem, IllPosedError, Terms, is_semidefinite
+from .._map import convexity, hamiltonian, minimise, pack, unpack
 from ._backward import Solution, backward_steps, sample
 from ._equation import PASSING_ZERO, RiccatiODE
-from ._map import convexity, hamiltonian, minimise, pack, unpack
 
 MOST_STATES = 8
 _INTERVALS = (48, 96, 192, 384, 768)  # Each grid halves the last, for extrapolation.

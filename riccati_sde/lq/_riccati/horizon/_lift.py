@@ -10,12 +10,12 @@ from bisect import bisect_left
 import numpy as np
 from scipy.linalg import expm
 
-from ..._base import Array
-from .._model import Terms, is_semidefinite, resolve_times, riccati_scale, symmetric
+from ...._base import Array
+from ..._model import Terms, is_semidefinite, resolve_times, riccati_scale, symmetric
+from .._doubling import Flow
+from .._map import convexity, standard_form, without_scalar_noise
 from ._backward import SPLINE_ACCURACY, Solution
-from ._doubling import Flow
 from ._equation import PASSING_ZERO, RiccatiODE
-from ._map import convexity, standard_form, without_scalar_noise
 
 # A flow that amplifies more than this loses digits, and is repeated instead of doubled.
 _LARGEST_GROWTH = 100.0

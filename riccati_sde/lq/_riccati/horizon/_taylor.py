@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._base import OVERFLOW, Array, Span
-from ..._numerics import CollocationStep, radau_rule
-from .._model import Terms, fastest_rate, is_definite
-from ._map import hamiltonian, pack, solved, standard_form, unpack
+from ...._base import OVERFLOW, Array, Span
+from ...._numerics import CollocationStep, radau_rule
+from ..._model import Terms, fastest_rate, is_definite
+from .._map import hamiltonian, pack, solved, standard_form, unpack
 
 _ORDER = 24  # long steps, before cancellation in the series costs digits
 _REACH = 7.0  # radians of the fastest mode in one step, roughly

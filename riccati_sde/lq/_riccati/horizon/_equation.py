@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._base import Array
-from ..._numerics import Field, NewtonODE, Resolvent, Variation
-from .._model import TINY, ControlProblem, Terms, diagonal_sizes, riccati_scale, state_coupling
-from ._map import convexity, hamiltonian, minimise, pack, unpack
-from ._resolvent import MomentResolvent
+from ...._base import Array
+from ...._numerics import Field, NewtonODE, Resolvent, Variation
+from ..._model import TINY, ControlProblem, Terms, diagonal_sizes, riccati_scale, state_coupling
+from .._map import convexity, hamiltonian, minimise, pack, unpack
+from .._resolvent import MomentResolvent
 
 PASSING_ZERO = 1e-2  # Where P passes through zero, this share of its usual size is the measure.
 _CANCELLED = 1e-5  # A cross weight may cancel Q, and P is then measured by this share of Q.

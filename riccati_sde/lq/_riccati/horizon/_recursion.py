@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._base import (
+from ...._base import (
     OVERFLOW,
     Array,
     Span,
@@ -15,10 +15,10 @@ from ..._base import (
     sample_numbers,
     sample_times,
 )
-from ..._numerics import ENTRIES_AT_ONCE
-from .._model import ControlProblem, IllPosedError, Terms, is_definite, is_semidefinite, symmetric
+from ...._numerics import ENTRIES_AT_ONCE
+from ..._model import ControlProblem, IllPosedError, Terms, is_definite, is_semidefinite, symmetric
+from .._map import best_gain, convexity, curvature_name, hamiltonian
 from ._backward import Solution
-from ._map import best_gain, convexity, curvature_name, hamiltonian
 
 _SAMPLES_AT_ONCE = 4096  # Their coefficients take a moment, so Ctrl-C is seen.
 

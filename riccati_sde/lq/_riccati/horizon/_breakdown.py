@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._base import Array, nudged
-from ..._numerics import CollocationStep
-from .._model import IllPosedError
+from ...._base import Array, nudged
+from ...._numerics import CollocationStep
+from ..._model import IllPosedError
 from ._equation import RiccatiODE
 
 _VANISHED = 1e-8  # R counts as zero once it has shrunk by this factor.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array, require_memory
-from ..._numerics import CollocationStep, StepFailure, integrate, interpolate
-from .._model import (
+from ...._base import Array, require_memory
+from ...._numerics import CollocationStep, StepFailure, integrate, interpolate
+from ..._model import (
     is_definite,
     is_semidefinite,
     resolve_times,
