@@ -17,7 +17,7 @@ class SolverWarning(UserWarning):
 
 
 class Remark(NamedTuple):
-    """A doubt about a run, as data. The front end that reports it chooses the words."""
+    """A warning about a run, as data. The front end that reports it chooses the words."""
 
     kind: str
     facts: Mapping[str, object]

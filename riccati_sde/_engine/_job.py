@@ -107,7 +107,7 @@ class Sweep:
         self._blocks = range(paths.start // LANES, -(-paths.stop // LANES))
         self._poles = PoleLog(paths if job.model.is_riccati else range(0), self._grid)
         self._waiting: dict[int, _Tracked] = {}
-        self.doubt: Remark | None = None
+        self.remark: Remark | None = None
         self.arrays: dict[str, Array] = {
             name: np.zeros((len(paths), *shape), kind)
             for name, (shape, kind) in job.layout().items()
@@ -129,7 +129,7 @@ class Sweep:
                 task = partial(self._take_segment, plan, tally, span, workers)
                 batches = -(-len(self._blocks) // self._width)
                 workers.share(task, batches, inline, plan.calls_blas)
-                self.doubt = self.doubt or plan.doubt
+                self.remark = self.remark or plan.remark
             if self._job.model.is_riccati:
                 counts, self.arrays["first_pole"] = self._poles.totals()
                 # As a real matrix, a complex one has each pole twice.

@@ -17,7 +17,7 @@ _calls_python = threading.RLock()  # A step function need not be safe in threads
 def lazy_arrays(
     job: Job, paths: int, options: RunOptions
 ) -> tuple[dict[str, Array], Remark | None]:
-    """Return the arrays of a run without computing them, and any doubt about its steps.
+    """Return the arrays of a run without computing them, and any remark on its steps.
 
     A task depends on the job and its path numbers alone, so it may be repeated on any worker.
     """
@@ -30,7 +30,7 @@ def lazy_arrays(
         )
     dask = _dask()
     tables = _tabulated(job)
-    doubt = next((table.plan.doubt for table in tables if table.plan.doubt), None)
+    remark = next((table.plan.remark for table in tables if table.plan.remark), None)
     job = replace(job, tables=tables)
     pieces = [range(start, min(start + chunk, paths)) for start in range(0, paths, chunk)]
     # Dask runs a task on each core, so more threads would oversubscribe them.
@@ -43,7 +43,7 @@ def lazy_arrays(
         arrays[name] = dask.array.concatenate(
             [dask.array.from_delayed(task[name], (len(p), *shape), kind) for task, p in parts]
         )
-    return arrays, doubt
+    return arrays, remark
 
 
 def in_chunks(arrays: dict[str, Array], chunk: int) -> dict[str, Array]:

@@ -13,13 +13,13 @@ from ..noise import FINEST_LEVEL, NoiseGrid
 from ..schemes import Analysis
 from ._distances import entry_sizes
 from ._options import RunOptions
-from .steppers import CallbackStepper, StepFunction, Stepper, reading_times, variation_doubt
+from .steppers import CallbackStepper, StepFunction, Stepper, reading_times, variation_remark
 
 _UNKNOWN_TERMS = 1e-3  # of an entry's peak, where a model cannot tell a decay from a crossing
 
 
 class Steps(NamedTuple):
-    """A grid, the relative error to expect on it, and any doubts; also the model that takes it."""
+    """A grid, the relative error to expect on it, and any remarks; also the model that takes it."""
 
     grid: NoiseGrid
     error: float
@@ -112,9 +112,9 @@ class Model(ABC):
     def attributes(self) -> Attributes:
         return {}
 
-    def doubt(self, grid: NoiseGrid, is_observed: bool = False) -> Remark | None:
+    def remark_on(self, grid: NoiseGrid, is_observed: bool = False) -> Remark | None:
         """Say why steps that the caller chose cannot follow the coefficients."""
-        return variation_doubt(self.signals(), grid, self.harmful_jumps)
+        return variation_remark(self.signals(), grid, self.harmful_jumps)
 
     def harmful_jumps(self, jumps: Array) -> Array:
         """Return those jumps of the signals that the paths meet."""

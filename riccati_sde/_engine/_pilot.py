@@ -138,8 +138,8 @@ def _least_sensible(model: Model, options: RunOptions, steps: int) -> int:
         stepper = model.stepper(options.for_pilot(1).grid(model.noises, model.span, steps))
         try:
             with np.errstate(all="ignore"):
-                doubt = stepper.plan(0, min(stepper.segment, steps, _CHECKED_TIMES)).doubt
-            if doubt is None or doubt.facts["factor"] <= _HOPELESS:  # type: ignore[operator]
+                remark = stepper.plan(0, min(stepper.segment, steps, _CHECKED_TIMES)).remark
+            if remark is None or remark.facts["factor"] <= _HOPELESS:  # type: ignore[operator]
                 return steps
         except TooStiff:
             if not model.varies and model.scheme.noise == "none":

@@ -167,10 +167,10 @@ class Problem(Model):
     def attributes(self) -> Attributes:
         return {"calculus": self.system.equation.calculus or STRATONOVICH}
 
-    def doubt(self, grid: NoiseGrid, is_observed: bool = False) -> Remark | None:
+    def remark_on(self, grid: NoiseGrid, is_observed: bool = False) -> Remark | None:
         if METHODS[self.scheme.method].draws_exactly and not is_observed:
             return None
-        return super().doubt(grid)
+        return super().remark_on(grid)
 
 
 def as_problem(

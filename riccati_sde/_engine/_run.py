@@ -38,7 +38,7 @@ def run(model: Model, options: RunOptions, observer: Observer | None = None) -> 
     if options.tol is None:
         grid = options.grid(model.noises, model.span, options.steps)
         grid.direction = model.direction
-        chosen = Steps(grid, np.nan, [model.doubt(grid, observer is not None)])
+        chosen = Steps(grid, np.nan, [model.remark_on(grid, observer is not None)])
     else:
         shortcut = None if observer else model.shortcut(options)
         chosen = shortcut or choose_steps(model, options, observer)
@@ -83,12 +83,12 @@ def _take_steps(
     job = Job(model, model.stepper(grid), saves, observer)
     if options.chunks is None:
         done = job.compute(range(paths), options)
-        arrays, doubt = done.arrays, done.doubt
+        arrays, remark = done.arrays, done.remark
         remarks += _remarks_on(arrays, model)
     else:
-        arrays, doubt = lazy_arrays(job, paths, options)
-    is_settled = options.tol is not None and doubt and doubt.kind == "long steps"  # by the pilot
-    return arrays, saves.times(), [*remarks, None if is_settled else doubt]
+        arrays, remark = lazy_arrays(job, paths, options)
+    is_settled = options.tol is not None and remark and remark.kind == "long steps"  # by the pilot
+    return arrays, saves.times(), [*remarks, None if is_settled else remark]
 
 
 def _remarks_on(arrays: dict[str, Array], model: Model) -> list[Remark | None]:

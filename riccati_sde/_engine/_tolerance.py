@@ -104,15 +104,15 @@ def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -
     grid = options.grid(model.noises, span, steps)
     error = max(estimate.at(grid.steps if isinstance(steps, int) else count), variation.unresolved)
 
-    doubts: list[Remark | None] = []
+    remarks: list[Remark | None] = []
     if observer is not None and (is_short or count > limit):
-        doubts.append(Remark("observer", {"steps": grid.steps, "name": observer.name}))
+        remarks.append(Remark("observer", {"steps": grid.steps, "name": observer.name}))
     if options.saves_all and grid.steps > 1:
         times = grid.times(np.arange(0, grid.steps, -(-grid.steps // _EARLIER_TIMES)))
         earlier = pilot.error(estimate.steps, times, against_peak=True)[0]
         if (earlier := replace(estimate, error=earlier).at(count)) > _UNREMARKABLE * tol:
-            doubts.append(Remark("early errors", {"error": earlier}))
-    return Steps(grid, error, doubts, model)
+            remarks.append(Remark("early errors", {"error": earlier}))
+    return Steps(grid, error, remarks, model)
 
 
 def _deep_if_faster(

@@ -168,7 +168,7 @@ class NoiseGrid(ABC):
     def _shown(self, *times: float) -> list[str]:
         return [f"{self.direction * time + 0.0:.12g}" for time in times]
 
-    def jump_doubt(self, jumps: Array) -> Remark | None:
+    def jump_remark(self, jumps: Array) -> Remark | None:
         """Say so if a jump of a coefficient is off the grid."""
         nodes = self.nearest_nodes(jumps)
         is_off = abs(self.times(nodes) - jumps) > self.slack(nodes)

@@ -150,7 +150,7 @@ def compare(
         # Of a hidden error, only the upper bound is known.
         least = np.nanmin(np.where(is_hidden, errors[2], errors[0]), initial=np.inf)
         allowed = max(_CONVERGED * least, rounding * np.sqrt(finest))
-        if problem.doubt(runs.grid(finest)):
+        if problem.remark_on(runs.grid(finest)):
             notes.append(
                 f"The reference ({source}) has not converged: a coefficient jumps inside its "
                 "steps, or changes too fast for them, so the errors may be wrong. Take more steps "

@@ -101,7 +101,7 @@ def lyapunov_exponents(
     fastest = max(abs(exponents).max(), steps / (span[1] - span[0]))
     harmless = np.fmax(_BIAS_IN_ERRORS * errors, _BIAS_SHARE * abs(exponents))
     harmless = np.fmax(harmless, _NEGLIGIBLE * fastest)
-    notes = describe(filter(None, [model.doubt(grid)]), {"long steps": LONG_STEPS + "."})
+    notes = describe(filter(None, [model.remark_on(grid)]), {"long steps": LONG_STEPS + "."})
     if excess := _proven_bias(samples(bias), harmless):
         notes.append(f"The steps bias an exponent by about {excess:.1g}. Take more of them.")
     half = rates.shape[1] // 2

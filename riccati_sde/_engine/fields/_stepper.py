@@ -8,7 +8,7 @@ from ..._base import Array, Remark, Span
 from ...equations import ITO, Survey, fastest_rates, noise_structure
 from ...noise import NoiseGrid, Request, area
 from ...schemes import METHODS, NOISE_TYPES, Analysis, FieldStep, ito_integrals, near_boundary
-from ..steppers import PythonStepper, stability_doubt
+from ..steppers import PythonStepper, stability_remark
 
 _LOOKS, _WATCHED_PATHS = 4, 32  # in a run, and in each look
 _LEAK = 1e-3  # of a unit over the span; a guard like sqrt(y + 1e-12) stays well below it
@@ -36,8 +36,8 @@ class FieldStepper(PythonStepper):
             window = self._window(node)
             survey = replace(survey, fields=replace(survey.fields, window=window))
         step = FieldStep(survey, self._scheme.order, t, h, self.request, integrals)
-        if node in self._looks and self.doubt is None:
-            self.doubt = self._look(step, states[:, :_WATCHED_PATHS])
+        if node in self._looks and self.remark is None:
+            self.remark = self._look(step, states[:, :_WATCHED_PATHS])
         if self._survey.fields.domain:
             return near_boundary(self._take, step, states).T.reshape(y.shape)
         return self._take(step, states, None).T.reshape(y.shape)
@@ -67,7 +67,7 @@ class FieldStepper(PythonStepper):
             return Remark("richer noise", {"time": t, "assumed": self._survey.noise})
         if self._scheme.method == "lie" and self._survey.noise == "none":
             return None  # Its inner steps follow the rate.
-        return stability_doubt(step.h * float(np.median(fastest_rates(fields, t, y))))
+        return stability_remark(step.h * float(np.median(fastest_rates(fields, t, y))))
 
     def _leaks(self, step: FieldStep, y: Array) -> bool:
         """Tell whether the equation itself would leave the domain where a path is at its edge."""

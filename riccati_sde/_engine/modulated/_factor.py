@@ -148,7 +148,7 @@ class _FactorPlan(Plan):
             self._terminal, edges = len(tables), first_edges(*model.defined)
             tables.append(tabulate(lambda y: [_packed(source.terminal(y))], edges, source.likely))
         if not all(table.is_resolved for table in tables):
-            self.doubt = Remark("rough in factor", {})
+            self.remark = Remark("rough in factor", {})
         tables = [_guarded(table, model.motion.seen) for table in tables]
         sizes = [(len(table.edges), table.cubics.size, len(table.columns)) for table in tables]
         constants = np.zeros((len(tables), len(tables[0].constants)))

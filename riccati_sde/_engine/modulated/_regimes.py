@@ -19,7 +19,7 @@ from ..steppers import (
     collect,
     lay_out,
     linear_rule,
-    magnus_doubt,
+    magnus_remark,
     segment_length,
     tabulate_polynomials,
 )
@@ -102,7 +102,7 @@ class _RegimePlan(Plan):
         basis, _, norm = lay_out(
             elements, size, np.max(step.h), None, 2.0 ** np.log2(units).round()
         )
-        self.doubt = magnus_doubt(step, 1.5, units)
+        self.remark = magnus_remark(step, 1.5, units)
         ends = grid.times(np.arange(first + 1, last + 1 if source.varies else first + 2))
         outputs = np.array([source.outputs(t, regimes) for t in ends.tolist()])
         is_last = source.has_cost and last == grid.steps

@@ -6,7 +6,7 @@ from ._direct import DirectStepper
 from ._exact import ExactStepper
 from ._poles import ON_BOUNDARY, REAL_ROOT, PoleLog, pencil_roots
 from ._polynomials import tabulate_polynomials
-from ._resolution import magnus_doubt, reading_times, stability_doubt, variation_doubt
+from ._resolution import magnus_remark, reading_times, stability_remark, variation_remark
 from ._series import SeriesStepper, TooStiff, linear_rule
 from ._stepper import (
     BLOCK_OPERATIONS_PER_SECOND,

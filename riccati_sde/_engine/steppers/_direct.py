@@ -18,7 +18,7 @@ from ...kernels import runge_kutta as kernel
 from ...noise import NoiseGrid
 from ...schemes import ito_integrals
 from ._polynomials import tabulate_polynomials
-from ._resolution import explicit_doubt
+from ._resolution import explicit_remark
 from ._stepper import (
     BLOCK_OPERATIONS_PER_SECOND,
     Batch,
@@ -108,7 +108,7 @@ class _DirectPlan(Plan):
             varying=system.varies,
             stratonovich=system.equation.calculus == STRATONOVICH,
         )
-        self.doubt = explicit_doubt(h, now[0], list(now[1:]))
+        self.remark = explicit_remark(h, now[0], list(now[1:]))
         stages = len(now) ** (1 if additive else self._fields.half_orders)
         operations = 50 + 3 * stages * rows * cols * (2 * rows + cols)
         self.seconds = operations / BLOCK_OPERATIONS_PER_SECOND

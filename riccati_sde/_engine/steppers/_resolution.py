@@ -28,21 +28,21 @@ _SINGULAR = 100.0  # A value so many times larger at an end than next to it is s
 _NUDGES = 128  # in a step, for a slope
 
 
-def explicit_doubt(h: Array | float, drift: Matrix, diffusions: list[Matrix]) -> Remark | None:
+def explicit_remark(h: Array | float, drift: Matrix, diffusions: list[Matrix]) -> Remark | None:
     """Check the stability of a scheme that does not exponentiate."""
     for measure in (_row_sum_norm, _spectral_radius):  # The cheap bound settles most cases.
         rate = float(np.max(h)) * (measure(drift) + sum(measure(a) ** 2 for a in diffusions))
         if rate <= _EXPLICIT_LIMIT:
             return None
-    return stability_doubt(rate)
+    return stability_remark(rate)
 
 
-def stability_doubt(rate_times_step: float) -> Remark | None:
+def stability_remark(rate_times_step: float) -> Remark | None:
     excess = min(rate_times_step / _EXPLICIT_LIMIT, np.finfo(float).max)
     return _advice("an explicit scheme may be unstable on them", excess) if excess > 1 else None
 
 
-def magnus_doubt(
+def magnus_remark(
     step: Step, order: float, scale: Array, *, has_offsets: bool = True
 ) -> Remark | None:
     """Check that the brackets of a Magnus step are corrections, not its main part."""
@@ -64,7 +64,7 @@ def magnus_doubt(
     return _advice("the Magnus series may not converge on them", excess) if excess > 1 else None
 
 
-def variation_doubt(
+def variation_remark(
     signals: Signals | None, grid: NoiseGrid, harmful: Callable[[Array], Array]
 ) -> Remark | None:
     """Check that the steps follow the coefficients. `harmful` picks the jumps that count."""
@@ -77,7 +77,7 @@ def variation_doubt(
     is_curved = variation.curvature.any() or len(variation.kinks)
     if is_curved and (excess := _missed(variation, grid)) > 1:
         return _advice("a coefficient changes too fast for them", excess)
-    return grid.jump_doubt(harmful(variation.jumps))
+    return grid.jump_remark(harmful(variation.jumps))
 
 
 def reading_times(

@@ -23,7 +23,7 @@ from ...schemes import Method, sample_step
 from ._basis import Element, collect, lay_out, mixing_matrix
 from ._krylov import exponential_action
 from ._polynomials import tabulate_polynomials
-from ._resolution import explicit_doubt, magnus_doubt
+from ._resolution import explicit_remark, magnus_remark
 from ._stepper import (
     BLOCK_OPERATIONS_PER_SECOND,
     Batch,
@@ -136,9 +136,9 @@ class _SeriesPlan(Plan):
             )
         if method.exponentiates:
             units, has_offsets = system.units[: system.size], system.size > system.shape[0]
-            self.doubt = magnus_doubt(step, stepper.order, units, has_offsets=has_offsets)
+            self.remark = magnus_remark(step, stepper.order, units, has_offsets=has_offsets)
         else:
-            self.doubt = explicit_doubt(step.h, step.drift, list(step.diffusions.values()))
+            self.remark = explicit_remark(step.h, step.drift, list(step.diffusions.values()))
 
         is_stiff = method.exponentiates and norm > _KRYLOV_FROM_NORM
         self._by_krylov = system.is_sparse and is_stiff and not stepper.sums_growth

@@ -35,13 +35,13 @@ class Batch:
 class Plan(ABC):
     """The tables for the steps from node `first` on, which all paths share.
 
-    `seconds` estimates one step of one block, and `doubt` says why the steps look too long.
+    `seconds` estimates one step of one block, and `remark` says why the steps look too long.
     """
 
     first: int
     request: Request
     seconds: float
-    doubt: Remark | None = None
+    remark: Remark | None = None
     calls_blas = False
 
     @abstractmethod

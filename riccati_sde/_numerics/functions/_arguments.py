@@ -42,7 +42,7 @@ def require_one_argument(function: Function, name: str) -> None:
         raise TypeError(f"{name} must be an array or a function of t alone: {error}.") from None
 
 
-def doubt_of_argument(function: Function, name: str) -> str | None:
+def note_on_argument(function: Function, name: str) -> str | None:
     """Say so if a function of the time alone seems to expect the state."""
     try:
         first, *_ = inspect.signature(function).parameters

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._base import TABLES, Array, CoefficientLike, Matrix, Shaped, as_array, is_asymmetric, warn
-from ._arguments import Function, doubt_of_argument, require_one_argument, takes_factor, uses_time
+from ._arguments import Function, note_on_argument, require_one_argument, takes_factor, uses_time
 from ._array_functions import ArrayFunction
 from ._curve import Curve, as_function, labels_of
 
@@ -44,8 +44,8 @@ class Coefficient:
         elif self.function is not None and not (self._shaped or self.table):
             require_one_argument(self.function, name)
         self.labels = labels_of(given, name)
-        if self.function and not self.table and (doubt := doubt_of_argument(self.function, name)):
-            warn(doubt)
+        if self.function and not self.table and (note := note_on_argument(self.function, name)):
+            warn(note)
 
     @property
     def given(self) -> Matrix:

@@ -22,14 +22,14 @@ class FactorTables(NamedTuple):
     A table's entries are the factor's drift and loadings, the M_k without their last rows, the
     outputs and the upper triangle of the weight. Row `table` of `starts` says where it begins in
     `edges`, `cubics` and `columns`; the entries that are not in `columns` are `constants`.
-    bins[table, b] is the cell at the start of the b-th equal part of the range. `walls` are the
+    bins[table, b] is the cell at the start of the b-th equal part of the range. `limits` are the
     ends of that range, and then the ends between which y is shown.
     """
 
     states: int
     noises: int
     matrices: int
-    walls: Array
+    limits: Array
     lengths: Array
     starts: Array
     edges: Array
@@ -59,7 +59,7 @@ def _look_up(
 
     The two vectors after y, and `cells`, are room to work in.
     """
-    starts, low, high = row_for(tables.starts, table), tables.walls[0], tables.walls[1]
+    starts, low, high = row_for(tables.starts, table), tables.limits[0], tables.limits[1]
     edges, cubics = (
         skip(scalars_of(tables.edges), starts[0]),
         skip(scalars_of(tables.cubics), starts[1]),
@@ -248,7 +248,7 @@ def advance_with_factor(
                 for i in range(n + m):
                     target[i] = z[i] if i < n else splat(0.0)
                 _multiply_add(now + moving, m, p, z, target + n)
-                target[rows - 2] = _clipped(z[p], tables.walls[2], tables.walls[3])
+                target[rows - 2] = _clipped(z[p], tables.limits[2], tables.limits[3])
                 target[rows - 1] = cost
         for i in range(n):
             own[i] = z[i]
