@@ -122,7 +122,7 @@ class ChartODE(ODE):
         """Take Newton's steps with the exact derivative at every stage."""
         chart, size = self._chart, self._size
         slopes, blocks = _stacked(size)
-        slopes, rows = slopes / h, np.tile(start, (STAGES + 1, 1))
+        slopes, rows = slopes / h, start[None].repeat(STAGES + 1, axis=0)
         right, w = np.empty((2, STAGES * size)), rows[1:].reshape(-1, *chart.shape)
         # The iteration converges quadratically, so what is left is the last correction squared.
         allowed = np.sqrt(tol) * _ITERATION_SHARE

@@ -128,8 +128,13 @@ class Coefficient:
             self._raw(times[0])  # It says that there is no factor.
         try:
             for t in times.tolist():
-                value = function(t, *y)
-                values.append(value if isinstance(value, float) else _snapshot(value))
+                value = function(t, *y) if y else function(t)
+                # A scan spends most of its time here, so the usual kinds skip `_snapshot`.
+                if type(value) is np.ndarray:
+                    value = value.copy()
+                elif not isinstance(value, float):
+                    value = _snapshot(value)
+                values.append(value)
         except Exception as error:
             _add_place(error, self.name, t, *y)
             raise
