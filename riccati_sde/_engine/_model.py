@@ -78,6 +78,19 @@ class Model(ABC):
         """Return the model with magnus-deep, if "auto" may take that where it proves faster."""
         return None
 
+    def as_reference(self) -> Self:
+        """Return the model for a fine run, against which the error of coarse ones is measured.
+
+        A scheme that halves its own steps must do so more strictly there, or both runs would take
+        the same inner steps.
+        """
+        return self
+
+    @property
+    def roughness(self) -> str | None:
+        """What lowers the scheme's order, as a noun for a message: "a kink in a field"."""
+        return None
+
     def shortcut(self, options: RunOptions) -> Steps | Solved | None:
         """Return what meets `tol` without a pilot, if anything does."""
         return None

@@ -119,7 +119,7 @@ class Pilot:
         saved = grid.nearest_nodes(save)
         nodes = np.union1d(saved, np.linspace(0, grid.steps, _CHECKED_TIMES).astype(int))
         values, where = (
-            runs.run(model, grid, grid.times(nodes))["values"],
+            runs.run(model.as_reference(), grid, grid.times(nodes))["values"],
             np.searchsorted(nodes, saved),
         )
         magnitude = typical_magnitude(values + model.level, model.has_poles)

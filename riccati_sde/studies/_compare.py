@@ -115,7 +115,9 @@ def compare(
         return runs.run(model, grid)["values"][:, 0]
 
     reference = measure.observe(
-        end_of(problem, runs.grid(finest)) if exact is None else _exact(exact, problem, runs)
+        end_of(problem.as_reference(), runs.grid(finest))
+        if exact is None
+        else _exact(exact, problem, runs)
     )
     known = np.isfinite(reference).all(axis=(1, 2))
     reference = reference[known]
