@@ -36,9 +36,17 @@ _WORDING = {
         "features are smoothed."
     ),
     "leaves domain": (
-        "At t = {time:.3g} the equation itself leads out of the positive domain: at the boundary, "
+        "At t = {time:.3g} the equation itself leads out of its domain: at the boundary, "
         "its drift points outward or its noise does not vanish. The result is then the nearest "
         "point inside, and solves no equation."
+    ),
+    "damped oscillation": (
+        "The steps are too long for an oscillation, which implicit steps then damp. Take at least "
+        "{factor:.0f} times as many, or pass tol= in place of steps=."
+    ),
+    "damped noise": (
+        "The noise drives modes that are faster than the steps, and implicit steps leave out most "
+        "of their variance. Take more steps, or pass tol= in place of steps=."
     ),
     "richer noise": (
         "The noise was taken for {assumed!r} on trial paths, but at t = {time:.3g} it is not, so "
@@ -59,8 +67,9 @@ _WORDING = {
 }
 FIELD_WORDING = {
     "failed": (
-        "{count} of {paths} paths failed and hold NaN (see `failed`): they overflowed, or a field "
-        'was not finite. Take shorter steps, or pass domain="positive" if a field has a root.'
+        "{count} of {paths} paths failed and hold NaN (see `failed`): they overflowed or diverged, "
+        'or a field was not finite. Take shorter steps or method="implicit", or pass '
+        'domain="positive" if a field has a root.'
     )
 }
 

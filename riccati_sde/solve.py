@@ -60,6 +60,7 @@ def solve(
     method : str
         "auto", "lie", "euler-maruyama", "milstein" or "runge-kutta" for any equation. For a linear
         or Riccati one also "magnus", "magnus-sharp", "magnus-deep", "neumann", "exact" or "radau".
+        For an `SDE` also "implicit", which suits a stiff drift.
     order : float, optional
         The strong order; by default the method's highest.
     save : "all", "end" or array_like

@@ -55,4 +55,4 @@ def is_asymmetric(matrices: Array) -> Array:
     allowed = SINGLE_ROUNDING * (size + root[..., None] * root[..., None, :])
     # An entry that should be zero may hold what rounding left of the largest.
     allowed += SUMMED_ROUNDING * size.max(axis=(-2, -1), keepdims=True)
-    return (np.abs(matrices - matrices.mT) > allowed).any(axis=(-2, -1))
+    return (np.abs(matrices - matrices.mT.conj()) > allowed).any(axis=(-2, -1))

@@ -21,8 +21,10 @@ _TILE_SECONDS = 4e-3  # long against Python's overhead, short against the wait f
 _TILE_VECTORS = 1 << 16  # 8 MB, which the last cache holds
 _INLINE_SECONDS = 2e-3  # Less work does not pay for starting threads.
 _PYTHON_BLOCKS = 512  # enough paths to hide NumPy's overhead, few enough to stay in cache
+_PYTHON_ENTRIES = 1 << 15  # the same for large states, on all paths together
 _WORKING_BYTES = 64  # for each path, beside its results
 _WORKING_STATES = 6  # for each path of a block
+_PYTHON_STATES = 24  # the same, for a step in NumPy
 _NORMAL_OPERATIONS = 30  # the cost of one normal number
 
 
@@ -76,7 +78,10 @@ class Job:
         sizes = (
             math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self.layout().values()
         )
-        working = 8 * LANES * _WORKING_STATES * math.prod(self.model.starts.shape)
+        copies = LANES * _WORKING_STATES
+        if self.stepper.runs_python:  # It works on the live lanes alone.
+            copies = LANES + _PYTHON_STATES * min(paths, LANES)
+        working = 8 * copies * math.prod(self.model.starts.shape)
         require_memory(
             paths * (sum(sizes) + _WORKING_BYTES) + 16 * len(self.saves) + working,
             f"{paths:,} paths at {len(self.saves):,} times",
@@ -143,7 +148,8 @@ class Sweep:
     def _blocks_per_batch(self, plan: Plan, steps: int, threads: int) -> int:
         wanted = _TILE_SECONDS / (self._seconds(plan) * steps)
         if self._job.stepper.runs_python:
-            wanted = _PYTHON_BLOCKS
+            entries = LANES * math.prod(self._job.model.starts.shape)
+            wanted = min(_PYTHON_BLOCKS, _PYTHON_ENTRIES / entries)
         affordable = _TILE_VECTORS / self._vectors_per_step(plan, saved_share=1.0)
         # Each thread gets equally many batches, so that none waits at the end.
         rounds = math.ceil(len(self._blocks) / threads / max(1, min(wanted, affordable)))

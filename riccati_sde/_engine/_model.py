@@ -34,6 +34,7 @@ class Solved(NamedTuple):
     times: Array
     steps: int
     error: float
+    scheme: Analysis | None = None  # if it is not the model's
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Model(ABC):
         return self
 
     def deepened(self, options: RunOptions) -> Self | None:
-        """Return the model with magnus-deep, if "auto" may take that where it proves faster."""
+        """Return the model with a dearer step, if "auto" may take that where it proves faster."""
         return None
 
     def as_reference(self) -> Self:

@@ -13,6 +13,8 @@ from ._observer import Observer
 from ._options import RunOptions
 from ._tolerance import choose_steps
 
+_SETTLED_BY_PILOT = "long steps", "damped oscillation", "damped noise"
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -48,6 +50,7 @@ def run(model: Model, options: RunOptions, observer: Observer | None = None) -> 
     scheme, remarks = model.scheme, []
     if isinstance(chosen, Solved):
         arrays, times, steps = chosen.arrays, chosen.times, chosen.steps
+        scheme = chosen.scheme or scheme
         remarks = _remarks_on(arrays, model)
         arrays = arrays if options.chunks is None else in_chunks(arrays, options.chunks)
         grid = options.grid(model.noises, model.span, 1)
@@ -87,7 +90,7 @@ def _take_steps(
         remarks += _remarks_on(arrays, model)
     else:
         arrays, remark = lazy_arrays(job, paths, options)
-    is_settled = options.tol is not None and remark and remark.kind == "long steps"  # by the pilot
+    is_settled = options.tol is not None and remark and remark.kind in _SETTLED_BY_PILOT
     return arrays, saves.times(), [*remarks, None if is_settled else remark]
 
 

@@ -26,6 +26,7 @@ from .functions import (
     is_over_time,
     known_breaks,
     labels_of,
+    pinpoint,
     probe_times,
     scan,
     shared_breaks,

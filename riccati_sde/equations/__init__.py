@@ -17,6 +17,22 @@ from ._system import (
     non_commuting_pairs,
 )
 from ._units import mean_couplings, natural_units, zero_level
-from .fields import SDE, Fields, Survey, fastest_rates, field_signals, noise_structure, survey
+from .fields import (
+    MOST_UNKNOWNS,
+    SDE,
+    WORKING_COPIES,
+    Fields,
+    Jacobians,
+    Survey,
+    as_states,
+    as_unknowns,
+    fastest_rates,
+    field_signals,
+    in_words,
+    noise_structure,
+    real_drift,
+    real_units,
+    survey,
+)
 
 __all__ = ["SDE", "LinearSDE", "RiccatiField", "RiccatiSDE"]

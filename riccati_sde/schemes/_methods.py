@@ -31,6 +31,7 @@ class Method:
     adapts: bool = False
     on_fields: fields.FieldScheme | None = None
     textbook: bool = False
+    is_implicit: bool = False
 
 
 def _orders(*orders: float, without_noise: tuple[float, ...] = ()) -> dict[str, tuple[float, ...]]:
@@ -60,6 +61,9 @@ METHODS = {
         textbook=True,
     ),
     "milstein": Method(_orders(1.0), neumann, samples=1, on_fields=fields.milstein, textbook=True),
+    "implicit": Method(
+        _orders(0.5, 1.0, without_noise=(2.0,)), on_fields=fields.implicit, is_implicit=True
+    ),
     # Its law is exact. Against one Wiener path, it knows W and H of each step, which is order 2.
     "exact": Method({**_orders(), "none": (2.0,), "additive": (2.0,)}, draws_exactly=True),
     "radau": Method(_orders(without_noise=(23.0,)), adapts=True),

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._base import as_number, as_span, as_starts, as_word
 from ..equations import (
     MOST_PAIRS,
+    MOST_UNKNOWNS,
     SDE,
     LinearSDE,
     NotLiftableError,
@@ -63,7 +64,8 @@ def analyze(
 
     Diffusions commute if :math:`a_i a_j = a_j a_i` for their lifted matrices, up to the rounding
     in each entry. The test does not depend on units or on the size of the diffusions. Once it
-    knows `steps` or `tol`, `solve` may go on to take "exact", "radau" or "magnus-deep" instead.
+    knows `steps` or `tol`, `solve` may go on to take "exact", "radau", "magnus-deep" or
+    "implicit" instead.
 
     Parameters
     ----------
@@ -109,6 +111,11 @@ def select(system: System, method: str, order: float | None) -> Analysis:
     else:
         why = _NAMED
     orders = METHODS[method].orders[noise]
+    if METHODS[method].is_implicit:
+        raise ValueError(
+            f"method {method!r} needs an SDE. A LinearSDE or a RiccatiSDE is stepped by "
+            'exponentials, which suit a stiff drift already, so leave method="auto".'
+        )
     if METHODS[method].draws_exactly and (why_not := system.exact_obstacle()):
         raise ValueError(
             f'method "exact" needs a constant linear drift and constant additive noise, but '
@@ -126,23 +133,33 @@ def select(system: System, method: str, order: float | None) -> Analysis:
     return Analysis(noise, method, _order(method, noise, order), f"{_describe(system)} {why}")
 
 
-def select_for_fields(found: Survey, method: str, order: float | None) -> Analysis:
-    """The same for an `SDE`."""
+def select_for_fields(
+    found: Survey, method: str, order: float | None, why: str = _NAMED
+) -> Analysis:
+    """The same for an `SDE`. `why` is the reason for a named method."""
     noise, d, domain = found.noise, found.fields.noises, found.fields.domain
-    method, why = as_word(method, "method", ("auto", *METHODS)), _NAMED
+    method = as_word(method, "method", ("auto", *METHODS))
     order = None if order is None else as_number(order, "order")
     if method == "auto":
-        if order == 1.5 or (noise in ("additive", "commuting") and order is None):
-            method, why = "runge-kutta", "Runge-Kutta has the highest order, from few calls."
-        elif domain and noise != "none" and order != 0.5:
-            method, why = "milstein", "Milstein has order 1 from the fewest calls."
-        else:
-            method, why = "lie", "The Lie series keeps the solution's invariants."
+        method, why = _choose_for_fields(found, order)
     if METHODS[method].on_fields is None:
         valid = ", ".join(repr(name) for name, known in METHODS.items() if known.on_fields)
         raise ValueError(
             f"method {method!r} needs a LinearSDE or a RiccatiSDE. For an SDE, take one of {valid}."
         )
+    if METHODS[method].is_implicit and found.coupling.unknowns > MOST_UNKNOWNS:
+        raise ValueError(
+            f"method {method!r} takes up to {MOST_UNKNOWNS:,} unknowns, got "
+            f"{found.coupling.unknowns:,}. Take an explicit method with shorter steps."
+        )
+    if found.has_coupled_diagonal:
+        if order not in (None, 0.5) or 0.5 not in METHODS[method].orders[noise]:
+            raise ValueError(
+                "The noises of diagonal do not commute here, so an order above 1/2 would need a "
+                'Levy area for each pair. Leave method="auto" and the order, or list the noises '
+                "one by one in diffusions."
+            )
+        order = 0.5
     order = _order(method, noise, order)
     triples = d**3 if order == 1.5 and noise == "general" else 0
     if triples > _MOST_TRIPLES or (order >= 1 and noise == "general" and d * d > 2 * MOST_PAIRS):
@@ -152,7 +169,23 @@ def select_for_fields(found: Survey, method: str, order: float | None) -> Analys
         )
     if domain and noise != "none":
         why += " The strong order falls where paths come near the boundary."
+    elif found.kinked:
+        why += " A field has a kink, and the strong order falls where paths come near it."
     return Analysis(noise, method, order, f"{_NOISE_IN_WORDS[noise]} {why}")
+
+
+def _choose_for_fields(found: Survey, order: float | None) -> tuple[str, str]:
+    if found.has_coupled_diagonal:
+        return "euler-maruyama", "Euler-Maruyama keeps the cost linear in the state."
+    if order is None and found.has_kinked_noise and found.reaches_clip:
+        return "milstein", "Milstein keeps the law where a noise is clipped, from the fewest calls."
+    if order == 1.5 or (found.noise in ("additive", "commuting") and order is None):
+        return "runge-kutta", "Runge-Kutta has the highest order, from few calls."
+    # The Lie series would halve its steps again and again at a boundary or a kink.
+    is_rough = found.fields.domain or found.kinked
+    if is_rough and found.noise != "none" and order != 0.5:
+        return "milstein", "Milstein has order 1 from the fewest calls."
+    return "lie", "The Lie series keeps the solution's invariants."
 
 
 def _order(method: str, noise: str, asked: float | None) -> float:

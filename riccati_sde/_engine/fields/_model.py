@@ -8,29 +8,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, Attributes, as_span, as_starts
-from ..._numerics import Signals
+from ..._numerics import Signals, scan
 from ...equations import (
     LAST_STRETCH,
+    MOST_UNKNOWNS,
     SDE,
     STRATONOVICH,
     Pair,
     Survey,
     backward_noise,
     field_signals,
+    in_words,
     survey,
 )
 from ...noise import NoiseGrid
 from ...schemes import select_for_fields
 from .._distances import entry_sizes
-from .._model import Model
+from .._model import Model, Solved
 from .._options import RunOptions
-from ..steppers import Stepper
+from .._tolerance import require_reachable, saved_times
+from ._noiseless import follow_fields
+from ._stability import needs_implicit
 from ._stepper import FieldStepper
+
+_STRICTER = 4.0  # The inner steps of a reference are so many times shorter.
+_STIFF = 2000.0  # rate times span; below it, tol can afford explicit steps
+_UNSTABLE = "Explicit steps of this length would lose paths, so the drift is stepped implicitly."
+_FASTER = "The drift is stiff, and implicit steps met tol at the least cost in a pilot."
 
 
 @dataclass(frozen=True)
 class FieldProblem(Model):
+    """A scheme that halves its own steps asks `strictness` times more of them than usual."""
+
     survey: Survey
+    strictness: float = 1.0
 
     @property
     def direction(self) -> int:
@@ -47,8 +59,44 @@ class FieldProblem(Model):
     def with_method(self, method: str, order: float | None) -> Self:
         return replace(self, scheme=select_for_fields(self.survey, method, order))
 
-    def stepper(self, grid: NoiseGrid) -> Stepper:
-        return FieldStepper(self.survey, self.scheme, self.for_reading_at_nodes(grid))
+    def stepper(self, grid: NoiseGrid) -> FieldStepper:
+        grid = self.for_reading_at_nodes(grid)
+        return FieldStepper(self.survey, self.scheme, grid, self.strictness)
+
+    def as_reference(self) -> Self:
+        return replace(self, strictness=_STRICTER)
+
+    @property
+    def roughness(self) -> str | None:
+        if self.survey.fields.domain:
+            return "paths that may reach the boundary of the domain"
+        return "a kink in a field" if self.survey.kinked else None
+
+    def suited_to(self, options: RunOptions, is_observed: bool) -> Self:
+        if options.tol is not None or not (implicit := self._implicit(options, _UNSTABLE)):
+            return self
+        grid = options.grid(self.noises, self.span, options.steps)
+        return implicit if needs_implicit(self, implicit, grid) else self
+
+    def deepened(self, options: RunOptions) -> Self | None:
+        is_stiff = self.survey.rate * (self.span[1] - self.span[0]) > _STIFF
+        return self._implicit(options, _FASTER) if is_stiff else None
+
+    def _implicit(self, options: RunOptions, why: str) -> Self | None:
+        """Return the model with implicit steps, if "auto" is free to take them."""
+        if not options.is_automatic or self.survey.coupling.unknowns > MOST_UNKNOWNS:
+            return None
+        return replace(self, scheme=select_for_fields(self.survey, "implicit", None, why))
+
+    def shortcut(self, options: RunOptions) -> Solved | None:
+        is_too_large = self.survey.coupling.unknowns > MOST_UNKNOWNS
+        if self.noises or is_too_large or not options.is_automatic:
+            return None
+        tol, times = options.tol or 0.0, saved_times(self, options)
+        variation = scan(self.signals(), self.span, tol)
+        require_reachable(tol, variation.unresolved)
+        paths = options.count_paths(self.starts)
+        return follow_fields(self, variation, None if options.saves_all else times, tol, paths)
 
     def signals(self) -> Signals | None:
         found = self.survey
@@ -76,7 +124,7 @@ class FieldProblem(Model):
     def attributes(self) -> Attributes:
         equation = self.survey.fields.equation
         attrs: Attributes = {"calculus": equation.calculus or STRATONOVICH}
-        return attrs | {"domain": equation.domain} if equation.domain else attrs
+        return attrs | {"domain": in_words(equation.domain)} if equation.domain else attrs
 
 
 def as_field_problem(

@@ -49,13 +49,17 @@ class PythonStepper(Stepper, Plan):
     def take(self, node: int, t: float, h: float, y: Array, integrals: Array) -> Array:
         """Return the next state; the integrals are over (integral, path)."""
 
+    def shown(self, node: int, t: float, h: float, y: Array) -> Array:
+        """Return what the result holds for the state that the step from t has led to."""
+        return y
+
     def plan(self, first: int, last: int) -> Plan:
         return self
 
     def start(self, values: Array, blocks: int) -> Array:
-        state = np.empty((blocks * LANES, *values.shape[1:]), complex if self.is_complex else float)
-        state[...] = values
-        return state
+        # One start serves all lanes without a copy for each, since a state may be large.
+        values = values.astype(complex if self.is_complex else float, copy=False)
+        return np.broadcast_to(values, (blocks * LANES, *values.shape[1:]))
 
     def read(self, snapshots: Array) -> Array:
         return snapshots
@@ -63,17 +67,20 @@ class PythonStepper(Stepper, Plan):
     def advance(
         self, batch: Batch, steps: range, integrals: Array, slots: Array, stop: Array
     ) -> Array:
-        state = batch.state[batch.live]
-        snapshots = np.zeros((len(batch.state), slots.max() + 1, *state.shape[1:]), state.dtype)
+        lanes = len(batch.blocks) * LANES
+        # After its first steps, a batch keeps the states of its live lanes alone.
+        state = batch.state[batch.live] if len(batch.state) == lanes else batch.state
+        snapshots = np.zeros((lanes, slots.max() + 1, *state.shape[1:]), state.dtype)
         times = self.grid.times(np.arange(steps.start, steps.stop)).tolist()
         lengths = np.broadcast_to(self.grid.lengths(steps.start, steps.stop), len(steps)).tolist()
         y = state.reshape(len(state), *self._shape).copy()
         for n, (t, h) in enumerate(zip(times, lengths, strict=True)):
-            noise = integrals[:, n].swapaxes(0, 1).reshape(-1, len(batch.state))
+            noise = integrals[:, n].swapaxes(0, 1).reshape(-1, lanes)
             y = self.take(steps[n], t, h, y, noise[:, batch.live])
             if slots[n] >= 0:
-                snapshots[batch.live, slots[n]] = y.reshape(state.shape)
-        state[...] = y.reshape(state.shape)
+                shown = self.shown(steps[n], t, h, y)
+                snapshots[batch.live, slots[n]] = shown.reshape(state.shape)
+        batch.state = y.reshape(state.shape).copy()
         return snapshots
 
 

@@ -2,7 +2,7 @@
 
 from ._arguments import takes_factor, uses_time
 from ._array_functions import ArrayFunction, LatestValues, SharedPart
-from ._breaks import shared_breaks
+from ._breaks import pinpoint, shared_breaks
 from ._coefficient import Check, Coefficient, call, first_value
 from ._curve import Curve, as_function, is_over_time, labels_of
 from ._scan import ROUGHLY, SCANNED_TIMES, scan

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base import Array, Span, as_array
+from ..._base import EPSILON, Array, Span, as_array
 from ._domain import Domain
 from ._sde import SDE
 
+_NUDGE = 64  # times the root of the rounding; a derivative then loses about as much to either
 _ALL_PATHS = (
     "Each field gets many paths at once, on the first axis of y: write y[:, 0] for y[0], "
     "y @ A.T for A @ y, np.stack([...], axis=1) for np.array([...]), and np.where for if."
@@ -17,12 +18,12 @@ _ALL_PATHS = (
 
 @dataclass(frozen=True)
 class Fields:
-    """Field 0 is the drift, and field i the diffusion of noise i - 1.
+    """Field 0 is the drift, and field i the diffusion of noise i - 1. A diagonal noise comes last.
 
     States and values are over (entry, path), so that NumPy's inner loops run along the paths.
     `anchor` is a state at which the fields can be called, and `units` are the entries' sizes; both
-    are over (entry, 1). `nudge` is the share of a step's move that gives a derivative. Times are
-    clipped to the `window`, so that a step reads a jump at either of its ends on its own side.
+    are over (entry, 1). `rounding` is the relative precision of the values. Times are clipped to
+    the `window`, so that a step reads a jump at either of its ends on its own side.
     """
 
     equation: SDE
@@ -31,19 +32,39 @@ class Fields:
     units: Array
     domain: Domain | None
     direction: int
-    nudge: float
+    rounding: float = EPSILON
     is_complex: bool = False
     window: Span = (-np.inf, np.inf)
 
     @property
+    def nudge(self) -> float:
+        """The share of a step's move that gives a derivative."""
+        return _NUDGE * self.rounding**0.5
+
+    @property
+    def has_diagonal(self) -> bool:
+        return self.equation._has_diagonal
+
+    @property
+    def count(self) -> int:
+        """The number of fields, with the drift."""
+        return len(self.equation._fields)
+
+    @property
     def noises(self) -> int:
-        return len(self.equation._fields) - 1
+        """The number of Wiener processes."""
+        return self.count - 2 + len(self.anchor) if self.has_diagonal else self.count - 1
+
+    def by_field(self, weights: Array) -> Array | list[Array]:
+        """Turn numbers over (noise, path) into a factor for each diffusion's value."""
+        shared = self.count - 2
+        return [*weights[:shared], weights[shared:]] if self.has_diagonal else weights
 
     def all(self, t: float, y: Array) -> list[Array]:
-        return self.some(range(self.noises + 1), t, y)
+        return self.some(range(self.count), t, y)
 
     def diffusions(self, t: float, y: Array) -> list[Array]:
-        return self.some(range(1, self.noises + 1), t, y)
+        return self.some(range(1, self.count), t, y)
 
     def one(self, k: int, t: float, y: Array) -> Array:
         return self.some([k], t, y)[0]
@@ -62,12 +83,6 @@ class Fields:
     def derivative(self, k: int, t: float, y: Array, value: Array, move: Array) -> Array:
         """Return the change of field k along a move of a step's size, to first order."""
         return (self.one(k, t, y + self.nudge * move) - value) / self.nudge
-
-    def correction(self, t: float, y: Array, diffusions: list[Array], h: float) -> Array:
-        """Return what the Ito drift exceeds the Stratonovich one by: half the sum of Db[b]."""
-        root = h**0.5
-        changes = (self.derivative(k, t, y, b, root * b) for k, b in enumerate(diffusions, 1))
-        return sum(changes, np.zeros_like(y)) / (2 * root)
 
     def _value(self, k: int, t: float, y: Array) -> Array:
         found = self.as_returned(k, t, y)

@@ -15,7 +15,7 @@ _CALL_COST = 500  # A call of a field takes about as long as so many entries of 
 
 def field_signals(fields: Fields, states: Array, span: Span) -> Signals:
     """Return the signals in the time of `span`, which is -t for a backward run."""
-    states = states[:, :: len(states.T) // _WATCHED_STATES]
+    states = states[:, :: max(1, len(states.T) // _WATCHED_STATES)]
     curves = [f.coefficient for f in fields.equation._fields if isinstance(f, CurveField)]
     knots, jumps = known_breaks(curves, fields.direction)
     return Signals(
@@ -25,13 +25,13 @@ def field_signals(fields: Fields, states: Array, span: Span) -> Signals:
         are_natural=True,
         knots=knots,
         jumps=jumps,
-        entries=(1 + fields.noises) * (_CALL_COST + states.size),
+        entries=fields.count * (_CALL_COST + states.size),
     )
 
 
 def _dimensionless(fields: Fields, states: Array, length: float, times: Array) -> Array:
     """Return what each field would do over the span, in units, over (time, number)."""
-    durations = np.array([length, *[np.sqrt(length)] * fields.noises])[:, None, None]
+    durations = np.array([length, *[np.sqrt(length)] * (fields.count - 1)])[:, None, None]
     scale, rows = durations / fields.units, []
     with np.errstate(all="ignore"):
         for t in times.tolist():

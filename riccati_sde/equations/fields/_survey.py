@@ -1,6 +1,5 @@
 """What can be learnt about a user's fields from a few rough paths."""
 
-import math
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -9,25 +8,33 @@ import numpy as np
 from ..._base import Array, Span, Starts, require_memory
 from ..._numerics import GOLDEN_RATIO, ROUGHLY, scan, uses_time
 from .._calculus import calculus_needed
-from .._system import MOST_PAIRS, Pair
-from ._domain import positive_cone
+from .._system import Pair
+from ._domain import Semidefinite, domain_for
 from ._fields import Fields
+from ._jacobian import Coupling
+from ._kinks import kinked_fields
 from ._sde import SDE
 from ._signals import field_signals
+from ._structure import SAME_VALUE, fastest_rates, noise_structure
 
-_PATHS, _STEPS = 11, 16  # of the rough run; the paths are more if the state has so many rows
+WORKING_COPIES = 48  # of a large state, which the survey or the steps of one path hold at most
+# The paths and the steps of the rough run. The paths are more if the state has so many rows.
+_ROUGH_RUN, _LARGE_ROUGH_RUN = (11, 16), (2, 2)
+_LARGE = 1 << 15  # entries; the states of the usual rough run then take 50 MB
 _LOOKS = 8  # times at which the noise is examined
-_NUDGE = 64  # times the root of the rounding; a derivative then loses about as much to either
-_POWERS = 4  # iterations for a rate, which find it to within a third
+_RATE_PERIOD = 4  # The rates are found anew in the first two of so many rough steps.
+_STEEPER = 2.0  # They are also found anew once the drift has grown by this factor.
 _SHRINK = 0.2  # of each entry; rough paths may all keep to a line or a sphere
-_SAME_VALUE = 1e3  # roundings; BLAS may sum in another order for another number of paths
-_CANCELS = 1e-6  # of the terms of a bracket, which a central difference knows to 1e-9
-_MOST_ENTRIES = 1 << 22  # in the derivatives of all diffusions along each other
+_FEW_NOISES = 8  # With so few, a diagonal noise that does not commute gets its Levy areas.
+_COMPLEX_DOMAINS = 'Only a Hermitian matrix with domain="positive" may be complex.'
 
 
 @dataclass(frozen=True)
 class Survey:
-    """`states` are over (entry, sample), and `rate` is the fastest that they typically change."""
+    """`states` are over (entry, sample), and `rate` is the fastest that they typically change.
+
+    `kinked` holds the numbers of the fields that have a kink in the state.
+    """
 
     fields: Fields
     states: Array
@@ -35,38 +42,75 @@ class Survey:
     pairs: frozenset[Pair]
     rate: float
     uses_time: bool
+    kinked: frozenset[int]
+    coupling: Coupling
+
+    @property
+    def has_kinked_noise(self) -> bool:
+        return bool(self.kinked - {0}) and self.noise not in ("none", "additive")
+
+    @property
+    def reaches_clip(self) -> bool:
+        """Tell whether the rough paths have come to where a kink switches a noise off."""
+        with np.errstate(all="ignore"):
+            values = self.fields.some(self.kinked - {0}, self.coupling.times[0], self.states)
+        return any(((b == 0).any(axis=1) & b.any(axis=1)).any() for b in values)
+
+    @property
+    def has_coupled_diagonal(self) -> bool:
+        """Such noises would need an area for each pair of entries, so they get none."""
+        return self.fields.has_diagonal and self.noise == "general"
 
 
 def survey(equation: SDE, starts: Starts, span: Span) -> Survey:
     """Check the fields, and find their structure. A backward span is taken in the time -t."""
     direction = 1 if span[0] < span[1] else -1
     start, end = (direction * t for t in span)
+    size = starts.values[0].size
+    require_memory(
+        WORKING_COPIES * starts.values[0].nbytes,
+        f"The working copies of a state of {size:,} entries",
+        "Take a smaller state.",
+    )
+    paths, steps = _LARGE_ROUGH_RUN if size > _LARGE else _ROUGH_RUN
     # The golden ratio keeps the times off any period, and off the ends, which may be singular.
-    times = start + (end - start) * (np.arange(_STEPS) + GOLDEN_RATIO) / _STEPS
+    times = start + (end - start) * (np.arange(steps) + GOLDEN_RATIO) / steps
     with np.errstate(all="ignore"):
-        fields, y = _at_start(equation, starts, direction, times[0], end - start)
+        fields, y = _at_start(equation, starts, paths, direction, times[0], end - start)
         states, rate = _explore(fields, y, times)
-        units = _units(states)
-        fields = replace(fields, units=units)
+        fields = replace(fields, units=_units(states))
         states = fields.inside(_shrunk(states, fields.shape))
-        _require_separate_paths(fields, times[_STEPS // 2], states)
+        _require_separate_paths(fields, times[steps // 2], states)
         tile = np.array(states.T).reshape(-1, *fields.shape)
         varies = any(callable(f) and uses_time(f, tile.copy()) for f in equation._fields)
-        look_times = times[:: _STEPS // _LOOKS]
-        if varies and _has_unseen_noise(fields, look_times, states):
-            variation = scan(field_signals(fields, states, (start, end)), (start, end), ROUGHLY)
-            look_times = np.append(look_times, variation.samples(2))
-        looks = [
-            noise_structure(fields, t, states[:, n % _LOOKS :: _LOOKS + 1])
-            for n, t in enumerate(look_times)
-        ]
-    kinds = {kind for kind, _ in looks}
-    noise = next(kind for kind in ("general", "commuting", "additive", "none") if kind in kinds)
-    if equation.calculus is None and any(matters for _, matters in looks):
-        raise calculus_needed()
+        noise = _noise_type(fields, states, times, (start, end) if varies else None)
+        # At the boundary of a domain, the steps allow for kinks in any case.
+        some_times = times[:: steps // 2] if varies else times[:1]
+        kinks = (kinked_fields(fields, t, states) for t in some_times if not fields.domain)
+        kinked = frozenset[int]().union(*kinks)
+    has_areas = noise == "general" and not fields.has_diagonal
+    if noise == "general" and fields.has_diagonal and fields.noises <= _FEW_NOISES:
+        return survey(equation._written_out(fields.shape), starts, span)
     # Noises that commute here may not elsewhere, so if one pair needs its area, all get theirs.
-    pairs = frozenset(combinations(range(fields.noises), 2) if noise == "general" else ())
-    return Survey(fields, states, noise, pairs, rate, varies)
+    pairs = frozenset(combinations(range(fields.noises), 2) if has_areas else ())
+    coupling = Coupling(fields, times[:: steps // 2], states)
+    return Survey(fields, states, noise, pairs, rate, varies, kinked, coupling)
+
+
+def _noise_type(fields: Fields, states: Array, times: Array, varies_in: Span | None) -> str:
+    """Return the richest type that the noise has at any of some times and states."""
+    looks = min(_LOOKS, len(times))
+    times = times[:: len(times) // looks]
+    if varies_in and _has_unseen_noise(fields, times, states):
+        variation = scan(field_signals(fields, states, varies_in), varies_in, ROUGHLY)
+        times = np.append(times, variation.samples(2))
+    found = [
+        noise_structure(fields, t, states[:, n % looks :: looks + 1]) for n, t in enumerate(times)
+    ]
+    if fields.equation.calculus is None and any(matters for _, matters in found):
+        raise calculus_needed()
+    kinds = {kind for kind, _ in found}
+    return next(kind for kind in ("general", "commuting", "additive", "none") if kind in kinds)
 
 
 def _has_unseen_noise(fields: Fields, times: Array, states: Array) -> bool:
@@ -76,41 +120,44 @@ def _has_unseen_noise(fields: Fields, times: Array, states: Array) -> bool:
 
 
 def _at_start(
-    equation: SDE, starts: Starts, direction: int, t: float, length: float
+    equation: SDE, starts: Starts, paths: int, direction: int, t: float, length: float
 ) -> tuple[Fields, Array]:
     """Return the fields with rough units, and starts for so many paths that no axis is alike."""
     shape, every = starts.given_shape, starts.values.reshape(len(starts.values), -1).T
-    paths = next(n for n in range(_PATHS, _PATHS + 3) if n not in shape)
+    paths = next(n for n in range(paths, paths + 3) if n not in shape)
     y = every[:, np.linspace(0, every.shape[1] - 1, paths).round().astype(int)]
-    fields = Fields(equation, shape, y[:, :1], _units(every), None, direction, 0.0)
+    fields = Fields(equation, shape, y[:, :1], _units(every), None, direction)
     if equation.domain:
-        if y.dtype.kind == "c":
-            raise TypeError('initial must be real with domain="positive".')
-        fields = replace(fields, domain=positive_cone(shape, fields.units))
-        assert fields.domain
-        fields.domain.require_inside(every)
+        domain = domain_for(equation.domain, shape, fields.units)
+        if y.dtype.kind == "c" and not isinstance(domain, Semidefinite):
+            raise TypeError(f"initial must be real with this domain. {_COMPLEX_DOMAINS}")
+        if fields.has_diagonal and isinstance(domain, Semidefinite):
+            raise ValueError(
+                'diagonal would not keep the matrix symmetric, as domain="positive" asks. For '
+                "nonnegative entries alone, pass domain=(0, np.inf)."
+            )
+        domain.require_inside(every)
+        fields = replace(fields, domain=domain)
     y = fields.inside(y)
-    found = [fields.as_returned(k, t, y) for k in range(fields.noises + 1)]
+    found = [fields.as_returned(k, t, y) for k in range(fields.count)]
     for name, value in zip(equation._names, found, strict=True):
         if not np.isfinite(value).all():
             raise ValueError(
                 f"{name} must be finite at initial, but is not at t = {direction * t:.6g}."
             )
     kind = np.result_type(y, *found)
-    if kind.kind == "c" and equation.domain:
-        raise TypeError('The fields must be real with domain="positive".')
+    if kind.kind == "c" and fields.domain and not isinstance(fields.domain, Semidefinite):
+        raise TypeError(f"The fields must be real with this domain. {_COMPLEX_DOMAINS}")
     rounding = max(
         np.finfo(np.result_type(value, np.float32)).eps
         for value in (y, *found)
         if value.dtype.kind in "fc"
     )
     y = y.astype(kind)
-    fields = replace(
-        fields, anchor=y[:, :1], nudge=_NUDGE * float(rounding) ** 0.5, is_complex=kind.kind == "c"
-    )
-    if fields.domain:  # An entry that starts at zero takes its unit from its drift.
+    fields = replace(fields, anchor=y[:, :1], rounding=float(rounding), is_complex=kind.kind == "c")
+    if equation.domain:  # An entry that starts at zero takes its unit from its drift.
         size = np.where(every.any(axis=1, keepdims=True), y, length * fields.one(0, t, y))
-        fields = replace(fields, domain=positive_cone(shape, _units(size)))
+        fields = replace(fields, domain=domain_for(equation.domain, shape, _units(size)))
     return fields, y
 
 
@@ -122,20 +169,24 @@ def _units(states: Array) -> Array:
 def _explore(fields: Fields, y: Array, times: Array) -> tuple[Array, float]:
     """Take Euler's steps, cut short where they would be unstable. Return all states and a rate."""
     generator, h, visited, rate = np.random.default_rng(0), times[1] - times[0], [y], 0.0
+    step = rated = np.zeros(y.shape[1])
     for n, t in enumerate(times):
         values = fields.all(t, y)
         for name, value in zip(fields.equation._names, values, strict=True):
             if fields.domain:
                 fields.domain.require_tangent(value, name)
-        if n % _POWERS < 2:
+        # A path that has come to steeper ground would overshoot with its old rate.
+        speeds = abs(values[0]).max(axis=0)
+        is_steeper = (speeds > _STEEPER * rated) & (step * speeds > abs(y).max(axis=0))
+        if n % _RATE_PERIOD < 2 or is_steeper.any():
+            rated = speeds
             units = _units(np.hstack([*visited, h * np.nan_to_num(values[0]) * (n == 0)]))
             rates = fastest_rates(replace(fields, units=units), t, y)
             rate = max(rate, float(np.median(rates)))
         step = h / (1 + h * rates)
         W = np.sqrt(step) * generator.standard_normal((fields.noises, y.shape[1]))
-        new = fields.inside(
-            y + step * values[0] + sum(w * b for w, b in zip(W, values[1:], strict=True))
-        )
+        noise = sum(w * b for w, b in zip(fields.by_field(W), values[1:], strict=True))
+        new = fields.inside(y + step * values[0] + noise)
         # A path that leaves the fields' own domain stays where it was.
         y = np.where(np.isfinite(sum(fields.all(t, new))).all(axis=0), new, y)
         visited.append(y)
@@ -154,67 +205,8 @@ def _shrunk(states: Array, shape: tuple[int, ...]) -> Array:
 def _require_separate_paths(fields: Fields, t: float, states: Array) -> None:
     some = np.random.default_rng(0).permutation(states.shape[1])[::3]
     whole, part = fields.all(t, states), fields.all(t, states[:, some])
-    rounding = _SAME_VALUE * (fields.nudge / _NUDGE) ** 2
+    rounding = SAME_VALUE * fields.rounding
     for k, (first, second) in enumerate(zip(whole, part, strict=True)):
         allowed = rounding**0.75 * abs(np.nan_to_num(first, posinf=0, neginf=0)).max()
         if (abs(first[:, some] - second) > allowed).any():
             raise fields.mixes_paths(k)
-
-
-def fastest_rates(fields: Fields, t: float, y: Array) -> Array:
-    """Estimate how fast a small change of each state grows or decays, by the power method."""
-    y, rates = fields.inside(y), np.zeros(y.shape[1])
-    first = (
-        np.random.default_rng(0).uniform(0.5, 1, (len(y), 1)) * (-1.0) ** np.arange(len(y))[:, None]
-    )
-    # A square root is infinitely steep at the boundary, where the steps allow for it.
-    which = range(1 if fields.domain else fields.noises + 1)
-    for k, value in zip(which, fields.some(which, t, y), strict=True):
-        move = first
-        growths: list[Array] = []
-        while len(growths) < (_POWERS if len(y) > 1 else 1) and move.any():
-            move = np.nan_to_num(
-                fields.derivative(k, t, y, value, move * fields.units) / fields.units
-            )
-            growths.append(abs(move).max(axis=0))
-            move = move / np.maximum(growths[-1], np.finfo(float).tiny)
-        # An oscillation's growth alternates, unless the units are just right.
-        rate = np.sqrt(growths[-1]) * np.sqrt(growths[-2:][0])
-        rates += rate if k == 0 else rate**2
-    return rates
-
-
-def noise_structure(fields: Fields, t: float, y: Array) -> tuple[str, bool]:
-    """Return the type of the noise at these states, and whether the calculus matters."""
-    d, size = fields.noises, len(y)
-    y = fields.inside(y)
-    values = np.reshape(fields.diffusions(t, y), (d, *y.shape))
-    usable = np.isfinite(values).all(axis=(0, 1))
-    y, values = y[:, usable], values[..., usable]
-    if not values.any():
-        return "none", False
-    rounding = (fields.nudge / _NUDGE) ** 2
-    if (abs(values - values[..., :1]) <= _POWERS * rounding * abs(values)).all():
-        return "additive", False
-    if math.comb(d, 2) > MOST_PAIRS:
-        return "general", True
-    require_memory(48.0 * d * d * size, f"The brackets of {d:,} noises", "Take fewer noises.")
-    count = max(1, _MOST_ENTRIES // (d * d * size))
-    y, values = y[:, :count], values[..., :count]
-    # Central differences along b_i, which change no entry by more than a small share of its size.
-    sizes = np.maximum(abs(y), fields.nudge**0.5 * fields.units)
-    lengths = rounding ** (1 / 3) / np.maximum(
-        abs(values / sizes).max(axis=1), np.finfo(float).tiny ** 0.5
-    )
-    moves = np.hstack(list(values * lengths[:, None]))
-    up, down = (
-        np.reshape(fields.diffusions(t, np.tile(y, d) + move), (d, size, d, -1))
-        for move in (moves, -moves)
-    )
-    changes = ((up - down) / (2 * lengths)).swapaxes(1, 2)  # Db_j[b_i] over (j, i, entry, state)
-    allowed = max(_CANCELS, _SAME_VALUE * rounding ** (2 / 3)) * abs(changes)
-    allowed += (_SAME_VALUE * rounding * (abs(up) + abs(down)) / lengths).swapaxes(1, 2) / _NUDGE
-    commute = not (abs(changes - changes.swapaxes(0, 1)) > allowed + allowed.swapaxes(0, 1)).any()
-    return "commuting" if commute else "general", bool(
-        (abs(np.trace(changes)) > np.trace(allowed)).any()
-    )

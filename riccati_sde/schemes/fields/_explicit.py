@@ -31,6 +31,11 @@ def milstein(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
     # Stratonovich's integrals J_ij exceed Ito's by what its drift falls short.
     shift = 0.0 if step.differs_from(ITO) else h / 2
     for j, turn in enumerate(step.turns(b)):
+        if fields.has_diagonal and 0 < j == len(b) - 1:
+            # The shared noises may move entries that this one's depend on, each with its own W.
+            new += step.W[j] / 2 * fields.derivative(j + 1, t, y, b[j], np.asarray(noise))
+            new -= shift / h**0.5 * fields.derivative(j + 1, t, y, b[j], h**0.5 * b[j])
+            continue
         move = (step.W[j] / 2 * noise - shift * b[j] + turn) / h**0.5
         new += h**0.5 * fields.derivative(j + 1, t, y, b[j], move)
     return new
@@ -40,6 +45,8 @@ def runge_kutta(step: FieldStep, y: Array, values: list[Array] | None) -> Array:
     """Kloeden and Platen's schemes, or at order 3/2 a cheaper one if the noises commute."""
     if step.order == 1.5 and step.areas is None:
         return _for_commuting_noise(step, y, values)
+    if step.order == 1 and step.fields.has_diagonal:  # Its own stages would be one for each entry.
+        return milstein(step, y, values)
     return kloeden_platen(step, y, *_begin(step, y, values), step.order)
 
 

@@ -14,6 +14,7 @@ _LONGEST_TURN = 0.25  # rate times inner step; the classical Runge-Kutta step is
 _UNSTABLE_TURN = 2.7  # where that step's stability ends
 _NEGLIGIBLE = 1e-6  # of the state; a smaller bend is a kink that was found, or rounding
 _MOST_HALVINGS = 10  # A rate of 2,500 a step is then still stable.
+_HALVINGS_AT_KINK = 4  # No number of them would smooth a path that runs into a clipped root.
 _INSIDE = 1e-9  # of a step; a field that jumps at a node is read on the step's own side
 
 
@@ -28,7 +29,9 @@ def _velocity(step: FieldStep, share: float, y: Array, values: list[Array] | Non
     a, *b = values or fields.all(t, y)
     velocity = h * a + step.noise(b)
     shift = h / 2 if step.differs_from(STRATONOVICH) else 0.0
-    if shift or step.areas is not None:
+    if shift and step.survey.has_coupled_diagonal:
+        velocity -= h * step.correction(t, y, b)
+    elif shift or step.areas is not None:
         # One difference for each noise gives both its brackets and its share of the correction.
         for j, turn in enumerate(step.turns(b)):
             move = (turn - shift * b[j]) / h**0.5
@@ -50,10 +53,12 @@ def _flow(step: FieldStep, y: Array, k1: Array, start: float, halvings: int) -> 
 
     # Their ratio is a quarter of the turn squared. Either bend alone can vanish by chance.
     bend, speed = np.maximum(size(ends - middles), size(k3 - k2)), size(k1)
-    is_rough = ~(bend <= _LONGEST_TURN**2 / 4 * speed)
+    is_rough = ~(bend <= (_LONGEST_TURN / step.strictness) ** 2 / 4 * speed)
     if not is_rough.any():
         return new
-    is_rough &= ~(length * bend <= _NEGLIGIBLE * size(y)) & np.isfinite(speed)
+    is_rough &= ~(length * bend <= _NEGLIGIBLE / step.strictness**3 * size(y)) & np.isfinite(speed)
+    if step.survey.has_kinked_noise and halvings == _HALVINGS_AT_KINK:
+        return new
     if halvings == _MOST_HALVINGS:
         is_unstable = ~(bend <= np.maximum(_UNSTABLE_TURN**2 / 4 * speed, size(y) / length))
         if not step.fields.domain:  # At a boundary, a root is steep but not unstable.

@@ -14,7 +14,10 @@ from ...noise import Request
 
 @dataclass(frozen=True)
 class FieldStep:
-    """The equation on the step from t to t + h. The `integrals` are over (integral, path)."""
+    """The equation on the step from t to t + h. The `integrals` are over (integral, path).
+
+    A scheme that halves its own steps asks `strictness` times more of them than usual.
+    """
 
     survey: Survey
     order: float
@@ -22,6 +25,7 @@ class FieldStep:
     h: float
     request: Request
     integrals: Array
+    strictness: float = 1.0
 
     @property
     def fields(self) -> Fields:
@@ -34,15 +38,15 @@ class FieldStep:
     @property
     def has_constant_noise(self) -> bool:
         """Unlike what the survey found, this is certain; so the law may rest on it."""
-        return not any(map(callable, self.fields.equation.diffusions))
+        return not any(map(callable, self.fields.equation._fields[1:]))
 
     @property
-    def W(self) -> Array:
-        return self.integrals[: self.request.noises]
+    def W(self) -> Array | list[Array]:
+        return self.fields.by_field(self.integrals[: self.request.noises])
 
     @property
-    def H(self) -> Array:
-        return self.integrals[self.request.noises : 2 * self.request.noises]
+    def H(self) -> Array | list[Array]:
+        return self.fields.by_field(self.integrals[self.request.noises : 2 * self.request.noises])
 
     @cached_property
     def areas(self) -> Array | None:
@@ -61,10 +65,24 @@ class FieldStep:
         if not self.differs_from(calculus):
             return values[0] if values else self.fields.one(0, t, y)
         drift, *diffusions = values or self.fields.all(t, y)
-        correction = self.fields.correction(t, y, diffusions, self.h)
+        correction = self.correction(t, y, diffusions)
         return drift + correction if calculus == ITO else drift - correction
 
-    def noise(self, diffusions: list[Array], weights: Array | None = None) -> Array | float:
+    def correction(self, t: float, y: Array, diffusions: list[Array]) -> Array:
+        """Return what the Ito drift exceeds the Stratonovich one by: half the sum of Db[b]."""
+        root, total = self.h**0.5, np.zeros_like(y)
+        for k, b in enumerate(diffusions, 1):
+            if k == len(diffusions) and self.survey.has_coupled_diagonal:
+                # With random signs, what one entry does to another's noise cancels in the mean.
+                signs = np.sign(self.W[-1])
+                total += signs * self.fields.derivative(k, t, y, b, root * signs * b)
+            else:
+                total += self.fields.derivative(k, t, y, b, root * b)
+        return total / (2 * root)
+
+    def noise(
+        self, diffusions: list[Array], weights: Array | list[Array] | None = None
+    ) -> Array | float:
         """Return the sum of W_i b_i, or the same with other weights."""
         terms = map(np.multiply, self.W if weights is None else weights, diffusions)
         return sum(terms, next(terms, 0.0))
