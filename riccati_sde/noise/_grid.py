@@ -177,7 +177,9 @@ class NoiseGrid(ABC):
         off = jumps[is_off]
         if not len(off):
             return None
-        advice = self._steps_that_fit(jumps)
+        # No even grid is suggested for two jumps that it would take for one.
+        are_apart = (np.diff(jumps) > time_slack(self.span)).all()
+        advice = self._steps_that_fit(jumps) if are_apart else ""
         return Remark("jump", {"time": self.direction * off[0], "advice": advice})
 
     def _steps_that_fit(self, times: Array) -> str:

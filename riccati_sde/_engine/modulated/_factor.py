@@ -53,7 +53,7 @@ class FactorModel(ModulatedModel):
 
         def changed_values(t: float) -> int:
             before, after = (
-                np.hstack([part.reshape(len(part), -1) for part in _entries(self, s, y)])
+                np.hstack([part.reshape(len(part), -1) for part in _entries(self, s, s, y)])
                 for s in (np.nextafter(t, -np.inf), t)
             )
             return int((abs(after - before) > SINGLE_ROUNDING * abs(after)).any(axis=1).sum())
@@ -112,12 +112,14 @@ class _FactorStepper(ModulatedStepper):
         self.segment = segment_length(grid, True, entries) if model.varies else grid.steps
 
     def plan(self, first: int, last: int) -> Plan:
-        times = np.array(self.grid.span[:1])
+        times = output_times = np.array(self.grid.span[:1])
         if self._signals is not None:
             nodes = np.arange(first, last + 1)
             before, after = reading_times(self.grid, nodes, self._signals.values)
             times = np.concatenate([after[:1], self.grid.times(nodes[1:-1]), before[-1:]])
-        return _FactorPlan(self.model, self.grid, first, last, times)
+            # What is reported on a jump belongs to the step after it.
+            output_times = np.append(times[:-1], after[-1])
+        return _FactorPlan(self.model, self.grid, first, last, np.stack([times, output_times], 1))
 
     def end_of_plan(self, first: int, last: int) -> int:
         """Two steps share the table of the node between them, so a plan ends at a jump."""
@@ -134,11 +136,12 @@ class _FactorPlan(Plan):
     def __init__(
         self, model: FactorModel, grid: NoiseGrid, first: int, last: int, times: Array
     ) -> None:
+        """A row of `times` holds that of a node's coefficients, and that of its outputs."""
         source, n, d = model.source, model.states, model.noises
         self.first, self._varies, self._steps = first, model.varies, grid.steps
         tables, edges = [], first_edges(*model.defined)
-        for t in times.tolist():
-            tables.append(tabulate(partial(_entries, model, t), edges, source.likely))
+        for t, output_time in times.tolist():
+            tables.append(tabulate(partial(_entries, model, t, output_time), edges, source.likely))
             if len(edges := tables[-1].edges) > len(tables[0].edges) + _STALE_CELLS:
                 edges = first_edges(*model.defined)
         count = source.at(sum(grid.span) / 2, source.likely[:1]).matrices.shape[1]
@@ -183,12 +186,12 @@ class _FactorPlan(Plan):
         return snapshots
 
 
-def _entries(model: FactorModel, t: float, y: Array) -> list[Array]:
+def _entries(model: FactorModel, t: float, output_time: float, y: Array) -> list[Array]:
     matrices, weight = model.source.at(t, y)
     entries = [
         *model.motion.at(t, y),
         *matrices[:, :, :-1].swapaxes(0, 1),
-        model.source.outputs(t, y),
+        model.source.outputs(output_time, y),
     ]
     return [*entries, _packed(weight)] if model.source.has_cost else entries
 

@@ -183,7 +183,7 @@ class _RegimePlan(Plan):
 
 
 def _sample(source: Modulated, grid: NoiseGrid, first: int, last: int) -> tuple[Step, Array]:
-    """Return the steps with one regime after another in each, and their mean weights.
+    """Return the steps with one regime after another in each, and their weights.
 
     Without offsets, the steps act on x alone.
     """
@@ -198,7 +198,15 @@ def _sample(source: Modulated, grid: NoiseGrid, first: int, last: int) -> tuple[
     lengths = grid.lengths(first, last)
     h = np.repeat(lengths, len(source.likely))[:, None, None] if np.size(lengths) > 1 else lengths
     step = step_from_samples([samples[0], samples[-1]], h if source.varies else np.max(h), 0.0)
-    return step, np.reshape(weights, (*times.shape, *weights[0].shape)).mean(axis=0)
+    at_times = np.reshape(weights, (*times.shape, *weights[0].shape))
+    if not (source.varies and source.has_cost):
+        return step, at_times[0]
+    # The weight of a reference that moves is a quadratic in time, which three samples give exactly.
+    middle = np.array([source.at(t, source.likely).weight for t in times.mean(axis=0).tolist()])
+    early, late = at_times
+    return step, np.stack(
+        [middle, 3**0.5 * (late - early), 6 * (early + late - 2 * middle)], axis=1
+    )
 
 
 def _terms_of_piece(step: Step, grid: NoiseGrid, first: int, last: int) -> Iterator[Term]:

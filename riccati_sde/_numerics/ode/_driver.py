@@ -14,6 +14,7 @@ from ._radau import STAGE_ROUNDING, STAGES, StepError, radau_rule, step_error
 from ._step import CollocationStep
 
 _LOOSEST = 1e-5  # Below this error within a step, that at its end is far smaller still.
+_NOISIEST = 1e-2  # No jitter of the times excuses a larger one.
 # The usual bounds on a change of step; see Hairer and Wanner, section IV.8.
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.8, 8.0, 0.1
 _AFTER_DIVERGENCE = 0.25  # A step whose iteration has failed shrinks by this factor.
@@ -202,10 +203,11 @@ class _Driver:
 
     def _reachable_tolerance(self) -> float:
         """Within a narrow panel, the rounding of the time makes the coefficients noisy."""
+        tol = max(self._tol, min(self._ode.jitter / self._h, _NOISIEST))
         if len(self._edges) == 2:
-            return self._tol
+            return tol
         left, right = self._edges[self._panel() :][:2]
-        return max(self._tol, _INSIDE * math.ulp(self._time) / (right - left))
+        return max(tol, _INSIDE * math.ulp(self._time) / (right - left))
 
     def _shortest_step(self) -> float:
         elapsed = self._time - self._origin + self._lag

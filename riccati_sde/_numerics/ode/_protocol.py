@@ -37,6 +37,7 @@ class ODE(ABC):
     largest = np.inf  # A larger unknown counts as an overflow.
     shortest = 0.0  # A step below this share of the elapsed time, and of its panel, has stalled.
     end_share = 1e-3  # At most this share of the error inside a smooth step is left at its end.
+    jitter = 0.0  # The coefficients are read at times that rounding has moved by this much.
     keeps_factors = False  # If so, steps of the same length are much cheaper.
 
     @abstractmethod

@@ -34,7 +34,7 @@ from .._markets import (
 )
 from ._plan import LEVELS, LatticePlan
 from ._refine import Run
-from ._rows import Row, RowTable, sparse_row
+from ._rows import RowTable, ValueRow, sparse_row
 
 # Pade's approximant damps a kink only step by step, so the first level takes so many after one.
 _ROUGH_STEPS = 4
@@ -80,7 +80,7 @@ class _BackwardPass:
     def __init__(self, plan: LatticePlan, transition: Transition, level: int) -> None:
         self.plan, self.transition, self.level = plan, transition, level
         self.reach, self.margin = plan.reach(transition, level)
-        self.rows: list[Row] = []
+        self.rows: list[ValueRow] = []
         self.rules: list[TradingRule] = []
 
     def begin(self, times: Array, rows: int) -> None:
@@ -248,7 +248,9 @@ class _BackwardPass:
             line = plan.asymptotes.slope * np.exp(x) if plan.asymptotes.slope else 0.0
             layers = layers * np.exp(lattice.damping * x) + line
         stack = np.concatenate(plan.segments(self.fixed, self.level))
-        row = Row(time, (stack, self.transition.nodes.astype(float), *[x] * plan.dimension), layers)
+        row = ValueRow(
+            time, (stack, self.transition.nodes.astype(float), *[x] * plan.dimension), layers
+        )
         if time > 0:
             nodes = _TABLE_NODES * plan.resolution(self.level)
             spacing = lattice.deviation * float(np.sqrt(plan.smoothing(time))) / nodes
@@ -277,7 +279,7 @@ class _BackwardPass:
         statistics, nodes, *_ = self.rows[-1].grids
         grids = (statistics, nodes, *[self.lattice.nodes] * plan.dimension)
         point = np.array([[plan.spot[0], start[0, -1], *[0.0] * plan.dimension]])
-        error = weight * Row(0.0, grids, errors[None]).look_up(point).layers.item()
+        error = weight * ValueRow(0.0, grids, errors[None]).look_up(point).layers.item()
         in_logs = error_in_time(transition, log_opportunity, on_dates=plan.dates is not None)
         return Run(
             value=quote.value.item(),

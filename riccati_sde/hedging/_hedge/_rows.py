@@ -30,7 +30,7 @@ class _Blend(NamedTuple):
     weights: Array
 
 
-class Row(NamedTuple):
+class ValueRow(NamedTuple):
     """At one time: the value, and then the amounts that track it, if trading is on dates.
 
     The grids are those of the statistic, the factor and each coordinate of the prices. One that
@@ -67,7 +67,7 @@ class Row(NamedTuple):
         layers[0] += np.einsum("ij,ij->i", gradient, points - inner)
         return RowValues(layers, gradient, (points != inner).any(axis=1))
 
-    def taken(self, stack: list[Array], prices: Array) -> "Row":
+    def taken(self, stack: list[Array], prices: Array) -> "ValueRow":
         """Return the row on some nodes of each segment of the statistic, and of the prices."""
         first = np.concatenate(
             [s.start + kept for s, kept in zip(self.segments(), stack, strict=True)]
@@ -77,14 +77,14 @@ class Row(NamedTuple):
         layers = self.layers
         for axis, index in enumerate(kept, 1):
             layers = layers.take(index, axis) if len(index) < layers.shape[axis] else layers
-        return Row(self.time, grids, layers)
+        return ValueRow(self.time, grids, layers)
 
-    def thinned(self) -> "Row":
+    def thinned(self) -> "ValueRow":
         stack = [every_other(s.stop - s.start) for s in self.segments()]
         return self.taken(stack, every_other(len(self.grids[2])))
 
 
-def sparse_row(row: Row, spacing: float, deviation: float, allowance: float) -> Row:
+def sparse_row(row: ValueRow, spacing: float, deviation: float, allowance: float) -> ValueRow:
     """Return the row with prices `spacing` apart, or coarser if it exceeds its `allowance`."""
     x, dimension = row.grids[2], len(row.grids) - 2
     counts = np.array([s.stop - s.start for s in row.segments()])
@@ -108,7 +108,7 @@ def sparse_row(row: Row, spacing: float, deviation: float, allowance: float) -> 
 class RowTable(NamedTuple):
     """The expected payoff, less `level` and not discounted, with the policy at each row."""
 
-    rows: list[Row]
+    rows: list[ValueRow]
     axes: Array  # (coordinate, asset), which act on log(S / spot) - trend t
     trend: Array
     level: float
@@ -254,7 +254,7 @@ class RowTable(NamedTuple):
         ):
             raise ValueError("row_values has been cut, reordered or damaged.")
         rows = [
-            Row(time, tuple(next(grids) for _ in shape), part.reshape(layers, *shape))
+            ValueRow(time, tuple(next(grids) for _ in shape), part.reshape(layers, *shape))
             for time, shape, part in zip(
                 times, shapes, np.split(values, sizes.cumsum()[:-1]), strict=True
             )

@@ -17,6 +17,7 @@ from ..._base import (
     indexed,
     require_memory,
 )
+from ..._numerics import Curve, is_over_time
 from ._assets import asset_names, in_asset_order
 from ._gaussian import GaussianTransition
 from ._opportunity import Opportunity, check_interest, check_premium
@@ -201,6 +202,11 @@ def _square_root(matrix: Array) -> Array:
 
 
 def _per_asset(value: ArrayLike, name: str, assets: Array, *, positive: bool = False) -> Array:
+    if isinstance(value, Curve) or is_over_time(value):
+        raise TypeError(
+            f"{name} must be constant in BlackScholes, but is a table over time. A FactorMarket "
+            "takes a drift and a volatility that vary."
+        )
     array = as_array(value, name)
     if array.ndim == 0:
         array = np.full(len(assets), array)

@@ -32,7 +32,7 @@ _SHARES = (1 + chebyshev.chebpts2(33)) / 2
 _FIT = np.linalg.pinv(chebyshev.chebvander(2 * _SHARES - 1, _DEGREE))
 
 
-class Rates(NamedTuple):
+class ClockRates(NamedTuple):
     """What accrues in a market per unit of time, each over (time, value of the factor)."""
 
     variance: Array  # sigma^2
@@ -53,18 +53,18 @@ class Unresolved(NamedTuple):
 class Timeline:
     """`rates` evaluates the market at some values of its factor; it is None for a constant one."""
 
-    def __init__(self, variation: Variation, rates: Callable[[Array], Rates] | None) -> None:
+    def __init__(self, variation: Variation, rates: Callable[[Array], ClockRates] | None) -> None:
         self.variation, self.maturity = variation, variation.span[1]
         self.varies, self._rates = rates is not None, rates
         if rates is None:
             return
         self._marks = _marks(variation)
         pieces = self._raw_integrals(self._marks, PANEL_POINTS)
-        self._scales = _scales(Rates(*np.abs(pieces).sum(axis=0)))
+        self._scales = _scales(ClockRates(*np.abs(pieces).sum(axis=0)))
         self._pieces = pieces / self._scales
         self._integrals = _running_sum(self._pieces.reshape(len(pieces), -1))
         self._activity = _running_sum(np.abs(self._pieces).reshape(len(pieces), -1))
-        variance = _running_sum(Rates(*self._pieces.swapaxes(0, 1)).variance.mean(axis=1))
+        variance = _running_sum(ClockRates(*self._pieces.swapaxes(0, 1)).variance.mean(axis=1))
         self._clock = self.maturity * variance / variance[-1] if variance[-1] else self._marks
 
     @classmethod
@@ -93,7 +93,7 @@ class Timeline:
         return np.union1d(events, cuts[is_new])
 
     def rates(self, times: Array) -> Array:
-        """Return the rates over their scales, over (time, field of Rates, value of the factor)."""
+        """Return the rates over their scales, over (time, rate, value of the factor)."""
         return self._raw_rates(times) / self._scales
 
     def integrals(self, cuts: Array, points: int = PANEL_POINTS) -> Array:
@@ -108,7 +108,7 @@ class Timeline:
         panels = self.variation.edges.searchsorted(self._marks[:-1], "right") - 1
         gaps = np.abs(self._pieces - self.integrals(self._marks, PANEL_POINTS // 2))
         gaps[~is_rough[panels]] = 0
-        errors = Rates(*_SLOW_CONVERGENCE * gaps.sum(axis=0).max(axis=1))
+        errors = ClockRates(*_SLOW_CONVERGENCE * gaps.sum(axis=0).max(axis=1))
         return Unresolved(
             law=float(max(errors.variance, errors.excess, errors.spread, errors.drift)),
             squared_sharpe=float(errors.squared_sharpe),
@@ -178,9 +178,9 @@ def _marks(variation: Variation) -> Array:
     return np.union1d(marks, inner)
 
 
-def _scales(totals: Rates) -> Array:
+def _scales(totals: ClockRates) -> Array:
     """Return what each integral is measured against. A drift matters beside its deviation."""
-    scales = Rates(
+    scales = ClockRates(
         variance=totals.variance,
         excess=np.maximum(totals.excess, np.sqrt(totals.variance)),
         spread=totals.spread,

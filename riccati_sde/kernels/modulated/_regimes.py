@@ -36,7 +36,8 @@ class RegimeTables(NamedTuple):
     """Each table has a row for every step or one for all, which holds one regime after another.
 
     The basis has a row for each pair of the two. `outputs` are those at the end of a step, and
-    `terminal` is empty unless the steps end the run.
+    `terminal` is empty unless the steps end the run. Weights that vary with time are quadratics in
+    the share of the step since its middle, with the regimes of one power after another.
     """
 
     polynomials: Polynomials
@@ -93,6 +94,26 @@ def _rate(
     for k in range(count):
         value = quadratic(skip(forms, present[k] * (n + 1) ** 2), n, x)
         total = where(_is(regime[0], present[k]), value, total)
+    return total
+
+
+@routine
+def _varying_rate(
+    forms: Pointer,
+    stride: int,
+    share: Lanes,
+    n: int,
+    present: Pointer,
+    count: int,
+    regime: Pointer,
+    x: Pointer,
+) -> Lanes:
+    """`stride` is the size of one power's forms, or 0 if the weights are constant."""
+    total = _rate(forms, n, present, count, regime, x)
+    if stride:
+        slope = _rate(skip(forms, stride), n, present, count, regime, x)
+        bend = _rate(skip(forms, 2 * stride), n, present, count, regime, x)
+        total += share * (slope + share * bend)
     return total
 
 
@@ -203,6 +224,8 @@ def advance_in_regimes(
     other, spare = entries + (entry_count + 1), entries + 2 * (entry_count + 1)
     M = Operator(p, scalars_of(basis.row_starts), scalars_of(basis.columns), entries)
     has_cost, varies = tables.weights.size > 0, len(basis.values) > tables.regimes
+    stride = tables.regimes * (n + 1) ** 2
+    stride = stride if tables.weights.shape[1] > stride else 0
     for block in range(blocks):
         own = lanes_of(state) + block * state.shape[2]
         regime, cost = own + (rows - 2), own[rows - 1]
@@ -242,15 +265,16 @@ def advance_in_regimes(
                     norm = norm if bound <= norm else bound
                     for e in range(entry_count if k else 0):
                         entries[e] = where(_is(regime[0], present[k]), other[e], entries[e])
-                before = _rate(forms, n, present, count, regime, x) if has_cost else cost
+                length, offset, before = these[width - 2], these[width - 1], cost
+                if has_cost:
+                    share = (offset - 0.5 * length) * (1.0 / h)
+                    before = _varying_rate(forms, stride, share, n, present, count, regime, x)
                 _flow(M, tables.rule, norm, z, spare, stop)
                 copy_scaled(n, 1, z, scale, False, x)
                 if has_cost:
-                    cost += (
-                        0.5
-                        * these[width - 2]
-                        * (before + _rate(forms, n, present, count, regime, x))
-                    )
+                    share = (offset + 0.5 * length) * (1.0 / h)
+                    after = _varying_rate(forms, stride, share, n, present, count, regime, x)
+                    cost += 0.5 * length * (before + after)
                 if soonest != step:
                     break
                 regime[0] = coming[0]

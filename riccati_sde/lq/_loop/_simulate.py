@@ -29,6 +29,7 @@ from ._loop import Loop
 from ._paths import run_plain
 from ._samples import run_samples
 
+_PINNED = 1e6  # times the running cost of the reference; a terminal one beyond it sets the origin
 _NEAR = 1e-3  # A start within this share of the reference is on it.
 _ACCURATE = 1e-3  # A cost that rounding may change by more comes with a warning.
 
@@ -158,7 +159,7 @@ def simulate(
 
 
 def _origin(loop: Loop, starts: Array) -> Array:
-    """Return the point that the states are counted from: a set point that the paths start on.
+    """Return the point that the states are counted from: a set point at the start or the end.
 
     The cost is a form in the state, so far from zero it would be a small difference of squares.
     """
@@ -170,6 +171,13 @@ def _origin(loop: Loop, starts: Array) -> Array:
     target = np.reshape(reference.at(start, y), n)
     is_near = np.abs(starts[:, :n] - target).max(axis=0) < _NEAR * np.abs(target)
     origin[:n] = np.where(is_near, starts[0, :n], 0)
+    # A weight that all but pins the end state down does the same to the cost at the end.
+    end, one = loop.span[1], loop.problem.n
+    pinned = np.abs(loop.problem.terminal(end, y)[..., one, one]).max()
+    running = np.abs(loop.problem.at(start, y).weight[..., one, one]).max()
+    samples = (end - loop.span[0]) / (loop.dynamics.dt or 1)
+    if pinned > _PINNED * running * samples:
+        origin[:n] = np.reshape(reference.at(end, y), n)
     if loop.controller is not None and loop.controller.is_filter:
         origin[n:] = origin[:n]
     return origin
@@ -195,5 +203,5 @@ def _rounding_note(loop: Loop, costs: Array) -> str | None:
         return None
     return (
         f"The reference moves so far that rounding may change the cost by {rounding:.0e}. Pose "
-        "the problem in the deviation from the reference, or take the cost from moments."
+        "the problem in the deviation from the reference."
     )

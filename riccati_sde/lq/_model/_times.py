@@ -23,6 +23,11 @@ def gain_spline(times: Array, table: Array) -> PPoly:
     A huge terminal weight makes a layer that is thinner than any two times are apart. A spline
     would ring far into the horizon, so it leaves such an end interval to a straight line.
     """
+    if (np.diff(times) <= 0).any():
+        raise ValueError(
+            "The policy's times must increase strictly. Some are very close, so they must be "
+            "stored in float64; solve for the policy again."
+        )
     if len(times) < EVEN_TIMES:
         return CubicSpline(times, table)
     ends = [0, 1, -2, -1]

@@ -106,3 +106,60 @@ def test_almgren_and_chriss_liquidation(terminal):
     assert_allclose(found.x_mean[:, 0], left, 1e-6, 1e-6)
     if terminal == 1e8:
         assert_allclose(lq.simulate(plant, policy, shares, tol=1e-3, **cost).cost, least, 3e-3)
+
+
+LIQUIDATION = {"Q": 1.8e-6, "R": 2.5e-6}
+LEAST_COST = 2.5e-6 * 0.72**0.5 / np.tanh(5 * 0.72**0.5) * 1e12
+
+
+def test_buying_costs_what_selling_does():
+    plant, cost = lq.Plant(0, -1), LIQUIDATION | {"terminal": 1e8, "t_span": (0, 5)}
+    policy = lq.finite_horizon(plant, reference=1e6, **cost)
+    run = lq.simulate(plant, policy, 0, reference=1e6, tol=1e-3, **cost)
+    assert_allclose(run.cost, LEAST_COST, 3e-3)
+
+
+def test_a_span_in_seconds_since_1970():
+    plant, cost = lq.Plant(0, -1), LIQUIDATION | {"terminal": 1, "t_span": (1.7e9, 1.7e9 + 5)}
+    found = lq.moments(plant, lq.finite_horizon(plant, **cost), 1e6, **cost)
+    assert_allclose(found.cost, LEAST_COST, 1e-5)
+
+
+@pytest.mark.parametrize(("start", "terminal"), [(1000, 1e16), (1e6, 1e12), (0, 1e30)])
+def test_a_terminal_layer_within_the_rounding_of_the_time_is_warned_of(start, terminal):
+    plant = lq.Plant(0, -1)
+    cost = LIQUIDATION | {"terminal": terminal, "t_span": (start, start + 5)}
+    policy = lq.finite_horizon(plant, **cost)
+    with pytest.warns(rs.SolverWarning, match="within the rounding of the time"):
+        lq.moments(plant, policy, 1e6, **cost)
+
+
+def test_an_infinite_cost_is_warned_of():
+    with pytest.warns(rs.SolverWarning, match="in truth infinite"):
+        lq.moments(lq.Plant(0, 0), None, 1, (0, 1), Q=lambda t: 1 / np.float64(t))
+
+
+def test_a_policy_that_tracks_too_far_is_warned_of():
+    def cost_of_tracking(speed):
+        plant = lq.Plant(0, 1, drift_offset=speed, disturbance=1)
+        cost = {"Q": 1, "R": 1, "t_span": (0, 1), "reference": rs.Curve([0, 1], [0, speed])}
+        return lq.moments(plant, lq.finite_horizon(plant, **cost), 0, **cost).cost
+
+    assert_allclose(cost_of_tracking(1e4), np.log(np.cosh(1)), 1e-6)
+    with pytest.warns(rs.SolverWarning, match="reference moves so far"):
+        cost_of_tracking(1e8)
+
+
+def test_a_path_on_a_moving_reference_costs_nothing_between_switches():
+    plant, ramp = lq.Plant(0, 1, drift_offset=1e3), rs.Curve([0, 1], [0, 1e3])
+    run = {"steps": 20, "paths": 8, "seed": 1, "factor": rs.Regimes([[-9, 9], [9, -9]])}
+    assert_allclose(
+        lq.simulate(plant, None, 0, (0, 1), Q=1, reference=ramp, **run).cost, 0, 0, 1e-8
+    )
+
+
+@pytest.mark.parametrize("factor", [None, rs.Regimes([[0]]), rs.Factor(0, [0.5], 0)])
+def test_the_input_on_a_jump_of_the_gain_is_that_after_it(factor):
+    gain = rs.Curve([0, 0.5], [1, 3], "hold")
+    run = lq.simulate(lq.Plant(0, 1), gain, 1, (0, 1), steps=100, factor=factor).sel(time=0.5)
+    assert_allclose(run.u, -3 * run.x.values)

@@ -17,7 +17,7 @@ from ...._factors import (
 from ...._numerics import SCANNED_TIMES, Coefficient, coefficient_signals, scan, shared_breaks
 from .._factor_transition import FactorTransition
 from .._generators import MarketValues
-from .._timeline import DIVERGENT, Rates, Timeline
+from .._timeline import DIVERGENT, ClockRates, Timeline
 
 # The scan looks twice a day if time is in years, for up to about 45 of them.
 _SCANNED_IN_A_YEAR, _MOST_SCANNED = 2 * 365, 2**15
@@ -115,11 +115,13 @@ class UserCoefficients:
             return 0.0
         return float(_FIRST_FLOOR * _LOWERED**level * usual)
 
-    def _rates(self, times: Array) -> Rates:
+    def _rates(self, times: Array) -> ClockRates:
         mu, sigma, b, c = self.over(times, self._probes)
         # A volatility of zero is for the solvers to judge; it does no harm to a simulation.
         sharpe = mu / np.where(sigma == 0, np.inf, sigma)
-        return Rates(variance=sigma**2, excess=mu, spread=c**2, drift=b, squared_sharpe=sharpe**2)
+        return ClockRates(
+            variance=sigma**2, excess=mu, spread=c**2, drift=b, squared_sharpe=sharpe**2
+        )
 
     def _require_integrable(self) -> None:
         unresolved = self.timeline.unresolved

@@ -34,7 +34,9 @@ def evolve(loop: Loop, start: Moments, times: Array) -> tuple[Moments, str | Non
                     f"change them by {min(loss, 1):.0e} of their size. Split t_span where the "
                     "mean has settled, and start again from there."
                 )
-        return (by_recursion if dt else by_collocation)(loop, start, times), None
+        if dt:
+            return by_recursion(loop, start, times), None
+        return by_collocation(loop, start, times)
 
 
 def _flown(loop: Loop, start: Moments, elapsed: Array) -> tuple[Moments | None, float]:

@@ -18,11 +18,13 @@ from ...._numerics import (
 from ..._model import TINY, Terms, balancing_scale, diagonal_sizes, state_coupling
 from ..._riccati import MomentResolvent, pack, unpack
 from .._loop import Loop
+from ._accuracy import last_instant, note_on_accuracy
 from ._change import Moments, change_about_centre, overall, overflow, recentred
 
 _TOLERANCE = 1e-9  # inside a step; at its end the error is far smaller
 _CANCELLED = 1e-5  # The tolerance of this share of a sum is the rounding of its terms.
 _DECAYED = 1e-30  # A moment that has fallen to this share of its peak counts as zero.
+_COARSE_TIME = 1e-13  # of the span; a coarser rounding of the time shows in the steps
 _SAMPLES = 9  # even times at which the sizes of the coefficients are taken
 
 
@@ -47,9 +49,11 @@ def by_recursion(loop: Loop, now: Moments, times: Array) -> Moments:
     return found
 
 
-def by_collocation(loop: Loop, start: Moments, times: Array) -> Moments:
+def by_collocation(loop: Loop, start: Moments, times: Array) -> tuple[Moments, str | None]:
+    """Also return any warning of their accuracy."""
     variation = scan(loop.signals(loop.dynamics.regimes), loop.span, _TOLERANCE)
     equation, reached = _MomentODE(loop, variation, start), loop.span[0]
+    times = np.append(times, last_instant(loop))
     table = equation.rows(start).repeat(len(times), axis=0)
     try:
         for step in integrate(equation, table[0].copy(), variation, _TOLERANCE):
@@ -57,7 +61,8 @@ def by_collocation(loop: Loop, start: Moments, times: Array) -> Moments:
             table[passed], reached = step.at(times[passed]), step.end
     except StepFailure:
         raise overflow(reached) from None
-    return equation.moments(table)
+    found, settled_cost = equation.moments(table[:-1]), table[-1, -1]
+    return found, note_on_accuracy(loop, variation, found, settled_cost)
 
 
 class _MomentODE(NewtonODE):
@@ -73,6 +78,10 @@ class _MomentODE(NewtonODE):
         self._first_mean = start.centre[0, :-1]
         self._peak = self._farthest = np.zeros(self._size - 1)
         self._take_sizes()
+        # Far from zero, as in seconds since 1970, rounding makes a smooth gain a staircase.
+        rounding = float(np.spacing(np.abs(loop.span).max()))
+        if self.varies and rounding > _COARSE_TIME * (loop.span[1] - loop.span[0]):
+            self.jitter = rounding
 
     def rows(self, now: Moments) -> Array:
         parts = now.centre, pack(now.spread), now.cost
