@@ -24,7 +24,7 @@ from .._base import (
     time_slack,
 )
 from ..noise import AREAS, MAX_PATHS, Brownian, NoiseGrid, ObservedPath, TreeGrid, as_save_times
-from ..schemes import METHODS
+from ..schemes import ALL_METHODS
 
 _MOST_THREADS = 4096  # Beyond that, the number is a slip.
 
@@ -73,7 +73,9 @@ class RunOptions:
 
     @property
     def is_automatic(self) -> bool:
-        return self.order is None and as_word(self.method, "method", ("auto", *METHODS)) == "auto"
+        return (
+            self.order is None and as_word(self.method, "method", ("auto", *ALL_METHODS)) == "auto"
+        )
 
     def count_paths(self, starts: Starts) -> int:
         counts = {"paths": self.paths, "initial": starts.paths}

@@ -1,6 +1,6 @@
 """The integrators, each as a short declaration, and the rule that chooses among them."""
 
-from ._methods import METHODS, NOISE_TYPES, Method
+from ._methods import ALL_METHODS, FIELD_METHODS, METHODS, NOISE_TYPES, Method
 from ._runge_kutta import ito_integrals
 from ._selection import Analysis, analyze, deeper, select, select_for_fields
 from ._size import require_affordable

@@ -61,10 +61,14 @@ METHODS = {
         textbook=True,
     ),
     "milstein": Method(_orders(1.0), neumann, samples=1, on_fields=fields.milstein, textbook=True),
-    "implicit": Method(
-        _orders(0.5, 1.0, without_noise=(2.0,)), on_fields=fields.implicit, is_implicit=True
-    ),
     # Its law is exact. Against one Wiener path, it knows W and H of each step, which is order 2.
     "exact": Method({**_orders(), "none": (2.0,), "additive": (2.0,)}, draws_exactly=True),
     "radau": Method(_orders(without_noise=(23.0,)), adapts=True),
 }
+# An `SDE` has those methods that can step fields, and one of its own.
+FIELD_METHODS = {name: method for name, method in METHODS.items() if method.on_fields} | {
+    "implicit": Method(
+        _orders(0.5, 1.0, without_noise=(2.0,)), on_fields=fields.implicit, is_implicit=True
+    )
+}
+ALL_METHODS = METHODS | FIELD_METHODS

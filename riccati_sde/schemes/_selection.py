@@ -19,7 +19,7 @@ from ..equations import (
     examined_system,
     survey,
 )
-from ._methods import METHODS
+from ._methods import ALL_METHODS, FIELD_METHODS, METHODS
 
 _MOST_TRIPLES = 1 << 15  # They are then 2 GB for a tile of paths.
 _NAMED = "The method was named by the caller."
@@ -102,8 +102,13 @@ def analyze(
 def select(system: System, method: str, order: float | None) -> Analysis:
     """Fill in what the user left open, and refuse what would miss its order."""
     noise, obstacle = system.structure.noise, system.structure.obstacle
-    method = as_word(method, "method", ("auto", *METHODS))
+    method = as_word(method, "method", ("auto", *ALL_METHODS))
     order = None if order is None else as_number(order, "order")
+    if method not in ("auto", *METHODS):
+        raise ValueError(
+            f"method {method!r} needs an SDE. A LinearSDE or a RiccatiSDE is stepped by "
+            'exponentials, which suit a stiff drift already, so leave method="auto".'
+        )
     if method == "auto":
         method, why = _choose(system, order)
     elif obstacle and METHODS[method].terms and not METHODS[method].textbook:
@@ -111,11 +116,6 @@ def select(system: System, method: str, order: float | None) -> Analysis:
     else:
         why = _NAMED
     orders = METHODS[method].orders[noise]
-    if METHODS[method].is_implicit:
-        raise ValueError(
-            f"method {method!r} needs an SDE. A LinearSDE or a RiccatiSDE is stepped by "
-            'exponentials, which suit a stiff drift already, so leave method="auto".'
-        )
     if METHODS[method].draws_exactly and (why_not := system.exact_obstacle()):
         raise ValueError(
             f'method "exact" needs a constant linear drift and constant additive noise, but '
@@ -138,22 +138,22 @@ def select_for_fields(
 ) -> Analysis:
     """The same for an `SDE`. `why` is the reason for a named method."""
     noise, d, domain = found.noise, found.fields.noises, found.fields.domain
-    method = as_word(method, "method", ("auto", *METHODS))
+    method = as_word(method, "method", ("auto", *ALL_METHODS))
     order = None if order is None else as_number(order, "order")
     if method == "auto":
         method, why = _choose_for_fields(found, order)
-    if METHODS[method].on_fields is None:
-        valid = ", ".join(repr(name) for name, known in METHODS.items() if known.on_fields)
+    if method not in FIELD_METHODS:
+        valid = ", ".join(map(repr, FIELD_METHODS))
         raise ValueError(
             f"method {method!r} needs a LinearSDE or a RiccatiSDE. For an SDE, take one of {valid}."
         )
-    if METHODS[method].is_implicit and found.coupling.unknowns > MOST_UNKNOWNS:
+    if FIELD_METHODS[method].is_implicit and found.coupling.unknowns > MOST_UNKNOWNS:
         raise ValueError(
             f"method {method!r} takes up to {MOST_UNKNOWNS:,} unknowns, got "
             f"{found.coupling.unknowns:,}. Take an explicit method with shorter steps."
         )
     if found.has_coupled_diagonal:
-        if order not in (None, 0.5) or 0.5 not in METHODS[method].orders[noise]:
+        if order not in (None, 0.5) or 0.5 not in FIELD_METHODS[method].orders[noise]:
             raise ValueError(
                 "The noises of diagonal do not commute here, so an order above 1/2 would need a "
                 'Levy area for each pair. Leave method="auto" and the order, or list the noises '
@@ -189,8 +189,8 @@ def _choose_for_fields(found: Survey, order: float | None) -> tuple[str, str]:
 
 
 def _order(method: str, noise: str, asked: float | None) -> float:
-    orders = METHODS[method].orders[noise]
-    if METHODS[method].textbook and asked in METHODS[method].orders["general"]:
+    orders = ALL_METHODS[method].orders[noise]
+    if ALL_METHODS[method].textbook and asked in ALL_METHODS[method].orders["general"]:
         return max(orders)
     if asked is not None and asked not in orders:
         raise ValueError(

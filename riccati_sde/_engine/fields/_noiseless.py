@@ -14,6 +14,7 @@ import numpy as np
 from ..._base import Array, require_memory
 from ..._numerics import (
     STAGE_ROUNDING,
+    Attempt,
     Field,
     NewtonODE,
     Resolvent,
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 _FIRST_LOCAL = 1e-5  # The first pass is no looser than this, and no looser than tol.
 _TIGHTER = 100.0  # from one pass to the next
+_SHORTER = 0.75  # The longest step of a pass is this share of that before.
+_STEPS_WITH_KINKS = 64  # at least
 _RISING = 1e-3  # of its unit; an entry that has not yet grown to this is held against it
 _DECAYED = 1e-30  # of its peak; a smaller entry is held against this
 _MOST_ATTEMPTS = 4000  # in one pass; they take a few seconds
@@ -40,15 +43,20 @@ _STARTS_AT_ONCE = 1024
 class _FieldODE(NewtonODE):
     """A row holds the real unknowns of all paths, over (unknown, path)."""
 
-    def __init__(self, survey: Survey, start: Array, tol: float) -> None:
-        self._survey, self._shape, self._tol = survey, start.shape, tol
+    def __init__(self, survey: Survey, start: Array, longest: float) -> None:
+        self._survey, self._shape, self._longest = survey, start.shape, longest
         self._rising = _RISING * real_units(survey.fields).repeat(start.shape[1])
         self.entries, self.peak, self._attempts = start.size, np.abs(start).ravel(), 0
 
-    def field(self, times: Array) -> Field:
+    def attempt(self, times: Array, h: float, start: Array, carried: Array, tol: float) -> Attempt:
+        if h > self._longest:
+            return Attempt(start[None], carried, 1.0, longest=self._longest)
         self._attempts += 1
         if self._attempts > _MOST_ATTEMPTS:
             raise StepFailure
+        return super().attempt(times, h, start, carried, tol)
+
+    def field(self, times: Array) -> Field:
         fields, (n, paths) = self._survey.fields, self._shape
 
         def rates(rows: Array) -> Array:
@@ -89,7 +97,7 @@ class _Pass(NamedTuple):
     times: Array
     values: Array
     peaks: Array
-    steps: int
+    lengths: Array  # of the steps
 
 
 def follow_fields(
@@ -125,7 +133,7 @@ def follow_fields(
     why = "There is no noise, so collocation adapts each step to the solution, however stiff."
     scheme = replace(problem.scheme, method="radau", order=23.0, reason=why)
     error = max(*errors, variation.unresolved)
-    return Solved(arrays, parts[0].times, max(part.steps for part in parts), error, scheme)
+    return Solved(arrays, parts[0].times, max(len(part.lengths) for part in parts), error, scheme)
 
 
 def _to_tolerance(
@@ -139,10 +147,14 @@ def _to_tolerance(
     """Tighten the steps until two passes agree at `times`, or with `is_end_only` at the last."""
     local = max(min(tol, _FIRST_LOCAL), _TIGHTER * STAGE_ROUNDING)
     checked = slice(-1 if is_end_only else 0, None)
-    earlier = _one_pass(survey, start, variation, times, local)
+    # A solution may dip across a kink and back between two stages, which no estimate shows.
+    longest = np.ptp(variation.span) / _STEPS_WITH_KINKS if survey.kinked else np.inf
+    earlier = _one_pass(survey, start, variation, times, local, longest)
     while True:
         local /= _TIGHTER
-        found = _one_pass(survey, start, variation, times, local)
+        # Where tol does not limit the steps, both passes would otherwise take the same.
+        longest = earlier.lengths.max() * _SHORTER
+        found = _one_pass(survey, start, variation, times, local, longest)
         difference = np.abs(found.values[checked] - earlier.values[checked])
         error = float((difference / _sizes(survey, found, checked, variation, tol)).max())
         if error <= tol:
@@ -164,14 +176,19 @@ def _sizes(survey: Survey, found: _Pass, checked: slice, variation: Variation, t
 
 
 def _one_pass(
-    survey: Survey, start: Array, variation: Variation, times: Array | None, tol: float
+    survey: Survey,
+    start: Array,
+    variation: Variation,
+    times: Array | None,
+    tol: float,
+    longest: float,
 ) -> _Pass:
-    ode, origin, steps = _FieldODE(survey, start, tol), variation.edges[:1], 0
+    ode, origin, lengths = _FieldODE(survey, start, longest), variation.edges[:1], []
     done = 1 if times is None else int(np.searchsorted(times, origin[0], "right"))
     rows = start.reshape(1, -1).repeat(done, axis=0)
     reported = [(origin.repeat(done), rows, np.abs(rows))]
     for step in integrate(ode, start.ravel(), variation, tol):
-        steps += len(step.lengths)
+        lengths.extend(step.lengths)
         if times is None:  # A step within the rounding of its time has no end of its own.
             wanted = step.edges[1:][np.diff(step.edges) > 0]
         else:
@@ -181,4 +198,5 @@ def _one_pass(
             peak = np.maximum(ode.peak, np.abs(step.rows).max(axis=0))
             reported.append((wanted, step.at(wanted), peak[None].repeat(len(wanted), axis=0)))
     times, values, peaks = map(np.concatenate, zip(*reported, strict=True))
-    return _Pass(times, values.reshape(-1, *start.shape), peaks.reshape(-1, *start.shape), steps)
+    shape = -1, *start.shape
+    return _Pass(times, values.reshape(shape), peaks.reshape(shape), np.array(lengths))

@@ -7,7 +7,7 @@ import numpy as np
 from ..._base import Array, Remark, Span
 from ...equations import Survey
 from ...noise import NoiseGrid, Request, area
-from ...schemes import METHODS, Analysis, FieldStep, guarded, ito_integrals
+from ...schemes import FIELD_METHODS, Analysis, FieldStep, guarded, ito_integrals
 from ..steppers import PythonStepper
 from ._checks import has_diverged, remark_on_explicit, remark_on_implicit, remark_on_noise
 
@@ -21,7 +21,7 @@ class FieldStepper(PythonStepper):
         self, survey: Survey, scheme: Analysis, grid: NoiseGrid, strictness: float = 1.0
     ) -> None:
         self._survey, self._scheme, self._strictness = survey, scheme, strictness
-        self._method, order = METHODS[scheme.method], scheme.order
+        self._method, order = FIELD_METHODS[scheme.method], scheme.order
         wanted = [area(*pair) for pair in survey.pairs] if order >= 1 else []
         if wanted and order > 1:
             polynomials = ito_integrals(list(range(grid.noises)), survey.pairs, False, 1.0, order)

@@ -25,10 +25,11 @@ from ._step import FieldStep
 GAMMA = 1 - 0.5**0.5
 _CONVERGED = 1e-3  # of the first correction; what is left is then far below the step's own error
 _SLOWEST = 0.1  # A correction that falls by less than this factor shows a step that is too long.
+_MOST_NONLINEAR = 3e-3  # of the state; so does a second correction beyond this, as after a jump
 _MOST_ITERATIONS = 4  # At the slowest rate, so many converge.
 _MOST_GROWTH = 0.25  # rate times step; an implicit step would damp a mode that grows much faster
 _MOST_HALVINGS = 30
-_LEAST_SIZE = 1e-3  # of a unit; the corrections of a smaller entry are held against this
+_LEAST_SIZE = 0.1  # of a unit; the corrections of a smaller entry are held against this
 # Of the state. The bound widens with each halving, or a jump in the drift would take them all.
 _NEGLIGIBLE = 1e-7, 1e-3
 
@@ -107,6 +108,7 @@ class _Newton:
         self._fields, self._solve, self._weight = step.fields, solve, GAMMA * piece.h
         self._sizes = np.abs(x) + _LEAST_SIZE * real_units(step.fields)
         self._slowest = _SLOWEST / step.strictness
+        self._most_nonlinear = _MOST_NONLINEAR / step.strictness**2
         negligible = max(_NEGLIGIBLE[0], step.fields.rounding * 4) * 4.0**piece.halvings
         self._negligible = min(negligible, _NEGLIGIBLE[1])
 
@@ -120,7 +122,7 @@ class _Newton:
             correction = self._solve((known - Y) / self._weight + real_drift(self._fields, t, Y))
             Y = np.where(is_active, Y + correction, Y)
             size = np.abs(correction / sizes).max(axis=0)
-            contracts = size <= self._slowest * earlier
+            contracts = size <= np.minimum(self._slowest * earlier, self._most_nonlinear)
             is_accurate = contracts & (size * size <= _CONVERGED * first * earlier)
             is_stuck_harmlessly = ~contracts & (size <= self._negligible)
             has_converged |= is_active & (is_accurate | is_stuck_harmlessly)

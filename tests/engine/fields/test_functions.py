@@ -111,7 +111,7 @@ def test_blow_up_fails_its_own_path():
     assert run.y[0, -1] == pytest.approx(1, 1e-4)
 
 
-@pytest.mark.parametrize("method", ["auto", "lie", "euler-maruyama"])
+@pytest.mark.parametrize("method", ["runge-kutta", "lie", "euler-maruyama"])
 def test_steps_too_long_for_a_stiff_drift_warn(method):
     with pytest.warns(rs.SolverWarning, match="steps are long"):
         rs.solve(rs.SDE(lambda t, y: -200 * y, 20), 0, (0, 1), steps=20, method=method, seed=1)

@@ -37,6 +37,8 @@ ORDERS = {
     ("runge-kutta", None): dict.fromkeys(NOISES, 1.5),
     ("lie", 0.5): {"general": 0.5},
     ("lie", None): dict.fromkeys(NOISES, 1),
+    ("implicit", 0.5): {"general": 0.5},
+    ("implicit", None): {"commuting": 1, "general": 1},
 }
 
 
