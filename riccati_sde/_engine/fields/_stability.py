@@ -16,6 +16,7 @@ _SAFE = 0.2  # rate times step; on shorter steps, not even a rare path is unstab
 # The same product. Beyond it the Lie series is stable, but takes very many inner steps.
 _DEAR_FOR_LIE = {"none": 256.0, "general": 8.0}
 _PATHS, _ENTRIES = 64, 1 << 12  # The trial has so many paths, or so many entries on them all.
+_THINNED = 8  # Implicit steps are dear, so they are tried on one of so many paths.
 _STRETCHES, _STEPS = 4, 32  # It takes so many steps at each of so many places in the span.
 _LOUDER = 1.5  # Its noise is amplified, so that a few paths show what the rare ones would do.
 
@@ -30,12 +31,12 @@ def needs_implicit(explicit: "FieldProblem", implicit: "FieldProblem", grid: Noi
         if explicit.scheme.method == "lie":
             if not stiffness > _DEAR_FOR_LIE.get(survey.noise, np.inf):
                 return False
-            lost = len(starts)
-        elif stiffness <= _SAFE or not (lost := _lost_paths(explicit.stepper(grid), starts)):
+            lost = 1.0
+        elif stiffness <= _SAFE or not (lost := _lost_share(explicit.stepper(grid), starts)):
             return False
         # A solution that truly explodes is lost either way, and a fast oscillation is not stiff.
         stepper = implicit.stepper(grid)
-        keeps_more = _lost_paths(stepper, starts) < lost / 2
+        keeps_more = _lost_share(stepper, starts[::-_THINNED]) < lost / 2
     return keeps_more and not (stepper.remark and stepper.remark.kind == "damped oscillation")
 
 
@@ -48,7 +49,7 @@ def _trial_starts(problem: "FieldProblem") -> Array:
     return starts[sizes.argsort()[ranks]].reshape(-1, *fields.shape).astype(fields.anchor.dtype)
 
 
-def _lost_paths(stepper: FieldStepper, y: Array) -> int:
+def _lost_share(stepper: FieldStepper, y: Array) -> float:
     grid, generator = stepper.grid, np.random.default_rng(0)
     firsts = np.linspace(0, max(grid.steps - _STEPS, 0), _STRETCHES).astype(int)
     nodes = np.unique((firsts[:, None] + np.arange(_STEPS)).clip(0, grid.steps - 1))
@@ -60,4 +61,4 @@ def _lost_paths(stepper: FieldStepper, y: Array) -> int:
         integrals[: len(deviations)] = deviations[:, None] * normals
         y = stepper.take(node, t, end - t, y, integrals)
     shown = stepper.shown(node, t, end - t, y).reshape(len(y), -1)
-    return int(np.count_nonzero(~np.isfinite(shown).all(axis=1)))
+    return float(np.mean(~np.isfinite(shown).all(axis=1)))
