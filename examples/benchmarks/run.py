@@ -3,7 +3,18 @@
 import importlib
 import sys
 
-PARTS = ("speed", "avx2", "kernel", "scale", "choice", "adaptive", "nonlinear", "lq", "hedging")
+PARTS = (
+    "speed",
+    "avx2",
+    "kernel",
+    "scale",
+    "choice",
+    "adaptive",
+    "nonlinear",
+    "fields",
+    "lq",
+    "hedging",
+)
 
 for part in sys.argv[1:] or PARTS:
     print(f"\n## {part}\n\n| Case | Measured | Target |\n|---|---|---|")

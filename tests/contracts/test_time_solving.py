@@ -79,6 +79,26 @@ def test_any_fields_meet_tol(hard):
     assert_allclose(run.y[:, -1], 1 + hard.integral() + noise * run.W[:, -1, 0], 3e-3)
 
 
+@each_hard_function()
+def test_any_fields_without_noise_meet_tol(hard):
+    forcing = hard.given(0, 1 / hard.length)
+    equation = rs.SDE(forcing if hard.table else lambda t, y: forcing(t))
+    run = rs.solve(equation, 1, hard.span, tol=1e-6, save="end")
+    assert_allclose(run.y[:, -1], 1 + hard.integral(), 3e-6)
+
+
+@each_hard_function()
+def test_implicit_steps_and_a_diagonal_noise_are_right_or_warn(hard):
+    forcing, noise = hard.given(0, 1 / hard.length), 0.3 / hard.length**0.5
+    equation = rs.SDE(forcing if hard.table else lambda t, y: forcing(t), diagonal=noise)
+
+    def without_noise():
+        run = rs.solve(equation, [1, 1], hard.span, steps=100, method="implicit", seed=1)
+        return run.y.values[0, -1] - noise * run.W.values[0, -1]
+
+    right_or_warned(without_noise, 1 + hard.integral(), 1e-2)
+
+
 @TIME.enrols(rs.analyze)
 @each_hard_function()
 def test_a_noise_is_found_however_brief(hard):

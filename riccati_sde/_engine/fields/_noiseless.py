@@ -36,23 +36,23 @@ _SHORTER = 0.75  # The longest step of a pass is this share of that before.
 _STEPS_WITH_KINKS = 64  # at least
 _RISING = 1e-3  # of its unit; an entry that has not yet grown to this is held against it
 _DECAYED = 1e-30  # of its peak; a smaller entry is held against this
-_MOST_ATTEMPTS = 4000  # in one pass; they take a few seconds
+_MOST_ATTEMPTS = 4000  # in one pass, beside those for a table's knots; they take a few seconds
 _STARTS_AT_ONCE = 1024
 
 
 class _FieldODE(NewtonODE):
     """A row holds the real unknowns of all paths, over (unknown, path)."""
 
-    def __init__(self, survey: Survey, start: Array, longest: float) -> None:
+    def __init__(self, survey: Survey, start: Array, longest: float, attempts: int) -> None:
         self._survey, self._shape, self._longest = survey, start.shape, longest
         self._rising = _RISING * real_units(survey.fields).repeat(start.shape[1])
-        self.entries, self.peak, self._attempts = start.size, np.abs(start).ravel(), 0
+        self.entries, self.peak, self._attempts_left = start.size, np.abs(start).ravel(), attempts
 
     def attempt(self, times: Array, h: float, start: Array, carried: Array, tol: float) -> Attempt:
         if h > self._longest:
             return Attempt(start[None], carried, 1.0, longest=self._longest)
-        self._attempts += 1
-        if self._attempts > _MOST_ATTEMPTS:
+        self._attempts_left -= 1
+        if self._attempts_left < 0:
             raise StepFailure
         return super().attempt(times, h, start, carried, tol)
 
@@ -183,7 +183,8 @@ def _one_pass(
     tol: float,
     longest: float,
 ) -> _Pass:
-    ode, origin, lengths = _FieldODE(survey, start, longest), variation.edges[:1], []
+    ode = _FieldODE(survey, start, longest, _MOST_ATTEMPTS + 2 * len(variation.edges))
+    origin, lengths = variation.edges[:1], list[float]()
     done = 1 if times is None else int(np.searchsorted(times, origin[0], "right"))
     rows = start.reshape(1, -1).repeat(done, axis=0)
     reported = [(origin.repeat(done), rows, np.abs(rows))]
