@@ -73,7 +73,11 @@ class FieldProblem(Model):
         return "a kink in a field" if self.survey.kinked else None
 
     def suited_to(self, options: RunOptions, is_observed: bool) -> Self:
-        if options.tol is not None or not (implicit := self._implicit(options, _UNSTABLE)):
+        if options.tol is not None:
+            # If collocation fails at a jump in the drift, so would the Lie series' inner steps.
+            may_slide = options.is_automatic and not self.noises and self.survey.kinked
+            return self.with_method("runge-kutta", None) if may_slide else self
+        if not (implicit := self._implicit(options, _UNSTABLE)):
             return self
         grid = options.grid(self.noises, self.span, options.steps)
         return implicit if needs_implicit(self, implicit, grid) else self

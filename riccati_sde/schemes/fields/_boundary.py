@@ -28,7 +28,7 @@ def guarded(scheme: FieldScheme, step: FieldStep, y: Array, values: list[Array] 
     fields, h = step.fields, step.h
     # The noise of these two has mean zero as it is.
     minds_kinks = step.survey.has_kinked_noise and scheme not in (euler_maruyama, milstein)
-    if not (fields.domain or minds_kinks):
+    if step.survey.noise == "none" or not (fields.domain or minds_kinks):
         return scheme(step, y, values)
     values = values or fields.all(step.t, y)
     moves = [h * values[0], *(h**0.5 * b for b in values[1:])]

@@ -129,3 +129,36 @@ def test_a_stiff_root_keeps_its_mean_and_its_domain():
 def test_a_linear_equation_is_told_what_to_take():
     with pytest.raises(ValueError, match="'implicit' needs an SDE"):
         rs.solve(rs.LinearSDE(-1), 1, (0, 1), steps=2, method="implicit")
+
+
+@pytest.mark.parametrize("noises", [[], [lambda t, y: 1e-3 * y]])
+def test_a_domain_does_not_hide_a_stiff_drift(noises):
+    equation = rs.SDE(lambda t, y: 500 * y * (1 - y), noises, calculus="ito", domain="positive")
+    run = rs.solve(equation, 1e-3, (0, 0.2), steps=10, seed=1)
+    assert_allclose(run.y[0], 1 / (1 + 999 * np.exp(-500 * run.time)), 0.01)
+
+
+def test_a_domain_does_not_hide_a_drift_that_becomes_stiff():
+    def drift(t, y):
+        return np.stack([1 + 0 * y[:, 0], (1 + 200 * y[:, 0] ** 4) * (0.7 - y[:, 1])], axis=1)
+
+    equation = rs.SDE(drift, [[1e-6, 0]], domain=([-np.inf, 0], [np.inf, 1]))
+    assert_allclose(rs.solve(equation, [0, 0], (0, 2), steps=10, **END).y[0, 0], [2, 0.7], 1e-3)
+
+
+def test_the_noise_of_a_far_start_is_read_where_the_drift_leads():
+    equation = rs.SDE(lambda t, y: y - y**3, [lambda t, y: y], calculus="stratonovich")
+    run = rs.solve(equation, 1e4, (0, 0.25), steps=32, paths=200, seed=1)
+    growth = np.exp(run.time + run.W[..., 0])
+    exact = growth[:, -1] / np.sqrt(1e-8 + 2 * (growth**2).integrate("time"))
+    assert_allclose(run.y[:, -1], exact, 0.15)
+
+
+@pytest.mark.parametrize("domain", [None, "positive"])
+def test_a_trace_of_a_species_is_followed_on_long_steps(domain):
+    def robertson(t, y):
+        slow, fast = -0.04 * y[:, 0] + 1e4 * y[:, 1] * y[:, 2], 3e7 * y[:, 1] ** 2
+        return np.stack([slow, -slow - fast, fast], axis=1)
+
+    run = rs.solve(rs.SDE(robertson, domain=domain), [1, 0, 0], (0, 1e5), steps=200)
+    assert_allclose(run.y[0, -1], by_scipy(robertson, [1, 0, 0], 1e5), 1e-3)
