@@ -22,6 +22,9 @@ _CERTAINTY = 1 - 1e-4  # A bias is reported only if chance would hardly explain 
 _BIAS_IN_ERRORS, _BIAS_SHARE = 2.0, 0.01  # and if it matters beside the error and the exponent.
 _NEGLIGIBLE = 1e-9  # of the fastest rate, or of one over a step
 _HALVING_GAIN = 3.0  # At weak order 2, doubling the step adds three times the bias.
+_TOLD_APART = 2.0  # times the scatter of one path; equal exponents show a gap of about one
+_MISTURNED = 0.05  # of that scatter; exponents that are told apart have no larger a bias
+_CLEAR = 100.0  # times that scatter; nothing is left of the bias, and the square cannot overflow
 _MOST_TIME_CONSTANTS = 1e11  # Each costs a sub-step, so more would take hours.
 
 
@@ -61,12 +64,14 @@ def lyapunov_exponents(
     -------
     xarray.Dataset
         `exponents`, largest first, and their `standard_error`, over `index`. The error comes from
-        the spread between the paths, or with fewer than 8, between 16 periods of each.
+        the spread between the paths, or with fewer than 8, between 16 periods of each. It
+        includes the bias of exponents that are too close for the span to tell apart.
 
     Warns
     -----
     SolverWarning
-        If the steps bias an exponent, or if the two halves of the span disagree on one.
+        If the steps bias an exponent, if the two halves of the span disagree on one, or if the
+        span is too short to tell two apart.
 
     Notes
     -----
@@ -86,10 +91,14 @@ def lyapunov_exponents(
     span, steps = as_span(t_span), as_count(steps, "steps")
     options = RunOptions(paths=as_count(paths, "paths"), seed=seed, method="magnus-sharp")
     model, copies = _as_growth(equation, span, count, options)
+    count = None if count is None else as_count(count, "count")
     model, bias = _warmed_up(model, options, steps)
     runs = CoupledRuns(model, options, [steps], steps, model.scheme.order)
     grid = runs.grid(steps)
     rates, weights, _ = _rates(model, runs, grid, _period_ends(grid))
+    # A longer period counts for more, but its length is no part of the spread.
+    mean = (rates * weights).mean(axis=(0, 1))
+    weighted = mean + (rates - mean) * weights
 
     def samples(rates: Array) -> Array:
         by_exponent = rates.reshape(*rates.shape[:2], -1, copies).mean(axis=-1)
@@ -97,40 +106,53 @@ def lyapunov_exponents(
             return by_exponent.mean(axis=1)
         return by_exponent.reshape(-1, by_exponent.shape[-1])
 
-    exponents, errors = mean_with_error(samples(rates * weights))
+    exponents, errors = mean_with_error(samples(weighted))
+    repulsion = _repulsion(samples(weighted), runs.paths)
+    # Any exponent beyond those that were asked for only shows how close it is.
+    wanted = np.argsort(-exponents, kind="stable")[:count]
+    exponents, errors, repulsion = exponents[wanted], errors[wanted], repulsion[wanted]
     fastest = max(abs(exponents).max(), steps / (span[1] - span[0]))
     harmless = np.fmax(_BIAS_IN_ERRORS * errors, _BIAS_SHARE * abs(exponents))
     harmless = np.fmax(harmless, _NEGLIGIBLE * fastest)
     notes = describe(filter(None, [model.remark_on(grid)]), {"long steps": LONG_STEPS + "."})
-    if excess := _proven_bias(samples(bias), harmless):
+    if excess := _proven_bias(samples(bias)[:, wanted], harmless):
         notes.append(f"The steps bias an exponent by about {excess:.1g}. Take more of them.")
     half = rates.shape[1] // 2
-    if half and (excess := _proven_bias(samples(rates[:, :half] - rates[:, -half:]) / 2, harmless)):
+    change = rates[:, :half] - rates[:, -half:]
+    if half and (excess := _proven_bias(samples(change)[:, wanted] / 2, harmless)):
         notes.append(
             f"An exponent differs by {2 * excess:.1g} between the halves of t_span, so it has not "
             "settled. Take a longer span."
         )
-    order = np.argsort(-exponents, kind="stable")
+    if excess := repulsion[repulsion > harmless].max(initial=0):
+        notes.append(
+            "Some exponents are too close to tell apart on this span, which pushes them apart by "
+            f"up to {excess:.1g} each. standard_error includes that. Take a longer span; more "
+            "paths do not help."
+        )
     variables = {
-        "exponents": ("index", exponents[order]),
-        "standard_error": ("index", errors[order]),
+        "exponents": ("index", exponents),
+        "standard_error": ("index", np.hypot(errors, repulsion)),
     }
     attrs = {"method": model.scheme.method, **model.attributes()}
     attrs |= {"steps": steps, "paths": runs.paths, "seed": str(options.seed)}
-    return result(variables, {"index": np.arange(len(order))}, attrs, notes)
+    return result(variables, {"index": np.arange(len(wanted))}, attrs, notes)
 
 
 def _as_growth(
     equation: LinearSDE, span: tuple[float, float], count: int | None, options: RunOptions
 ) -> tuple[Growth, int]:
-    """Return the model with random frames, and how many of its columns stand for one exponent."""
+    """Return the model with random frames, and how many of its columns stand for one exponent.
+
+    It has one exponent more than `count`, if there is one, since that may bias the last.
+    """
     if not isinstance(equation, LinearSDE):
         raise TypeError(
             f"equation must be a LinearSDE, got {type(equation).__name__}. For another kind, pass "
             "its linearisation."
         )
     size = equation._state_shape(sum(span) / 2, None)[0]
-    count = size if count is None else as_count(count, "count", maximum=size)
+    count = size if count is None else min(as_count(count, "count", maximum=size) + 1, size)
     homogeneous = LinearSDE(equation.drift, equation.diffusions, calculus=equation.calculus)
     problem = as_problem(homogeneous, np.zeros(size), span, options)
     if (
@@ -185,6 +207,26 @@ def _rates(
         raise ValueError("The coefficients are too large for float64. Check their units.")
     lengths = np.diff(times)[:, None]
     return np.diff(states[:, :, -1], axis=1) / lengths, lengths / lengths.mean(), states[:, -1]
+
+
+def _repulsion(samples: Array, paths: int) -> Array:
+    """Return the bias to allow for in each exponent, from samples over (sample, exponent).
+
+    A frame turns to the direction that has grown most so far. Where the gap between two exponents
+    is within the scatter of one path, chance decides which that is, so the upper one comes out too
+    high and the lower one too low. They may then be equal.
+    """
+    exponents, (gaps, errors) = samples.mean(axis=0), mean_with_error(-np.diff(samples))
+    if len(samples) == 1:
+        return np.zeros_like(exponents)  # The standard error is infinite already.
+    scatter = np.maximum(errors * math.sqrt(paths), np.finfo(float).tiny)
+    clearance = np.minimum(abs(gaps), _CLEAR * scatter) / scatter
+    is_apart = clearance > _TOLD_APART
+    cluster = np.append(0, np.cumsum(is_apart))
+    centres = np.bincount(cluster, exponents) / np.bincount(cluster)
+    # Beyond that, the warm-up still leaves a few frames on the wrong direction.
+    left = is_apart * _MISTURNED * scatter * np.exp(-_WARM_UP * clearance**2 / 2)
+    return abs(exponents - centres[cluster]) + np.append(left, 0) + np.append(0, left)
 
 
 def _proven_bias(samples: Array, harmless: Array) -> float:

@@ -96,6 +96,27 @@ def test_standard_error_is_the_spread_between_seeds(paths):
     assert 0.7 < np.sqrt(np.mean(np.square(misses))) < 1.5
 
 
+@pytest.mark.parametrize(("count", "gap"), [(None, 0), (1, 0), (None, 0.03)])
+def test_the_bias_of_close_exponents_is_reported_and_within_the_error(count, gap):
+    rates = np.array([-0.01, -0.01 - gap])
+    equation = rs.LinearSDE(np.diag(rates), [np.diag([1, -1])], calculus="stratonovich")
+    with pytest.warns(rs.SolverWarning, match="too close to tell apart"):
+        found = lyapunov_exponents(equation, (0, 1000), steps=1000, paths=64, seed=1, count=count)
+    assert (abs(found.exponents - rates[:count]) < 2 * found.standard_error).all()
+
+
+def test_equal_exponents_of_a_rotation_are_no_cause_for_a_warning():
+    equation = rs.LinearSDE([[-0.2, 1], [-3, -0.2]], [0.5 * np.eye(2)], calculus="stratonovich")
+    assert_within_errors(lyapunov_exponents(equation, (0, 1e3), steps=1000, paths=64, seed=1), -0.2)
+
+
+@pytest.mark.parametrize("steps", [7, 100, 160])
+def test_periods_of_unequal_lengths_add_nothing_to_the_error(steps):
+    found = lyapunov_exponents(rs.LinearSDE(-0.9), (0, 10), steps=steps, paths=1, seed=1)
+    assert found.exponents.item() == pytest.approx(-0.9, abs=1e-13)
+    assert found.standard_error.item() < 1e-13
+
+
 def test_long_steps_and_unsettled_exponents_are_announced():
     with pytest.warns(rs.SolverWarning, match="steps bias an exponent"):
         found = lyapunov_exponents(rotated(1, -2, 1.2)[0], (0, 1e4), steps=5000, paths=32, seed=1)
