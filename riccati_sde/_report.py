@@ -27,6 +27,10 @@ _WORDING = {
         "tol holds at the end time, but earlier errors reach about {error:.1g}. To control them "
         "too, list the times in save."
     ),
+    "exact in law": (
+        "The paths have the right law, but do not follow the given noise to tol: the drift is too "
+        "fast for its steps. Pass a Brownian with more, or seed= if the law is enough."
+    ),
     "observer": (
         "With {steps} steps, x at the end meets tol but the {name} may not. Pass more steps in "
         "place of tol, and double them to see the error."

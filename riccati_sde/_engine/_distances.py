@@ -9,6 +9,8 @@ _CROSSING = 0.1  # of its swing; an entry that passes through zero counts as at 
 _ORDINARY_SHARE = 0.9  # of the paths; where poles occur, the others do not set an entry's size
 _NEAR_POLE = 3.0  # times that size; beyond it, errors are measured in 1 / u
 _LOST_SHARE = 0.01  # of the paths; if a coarse grid loses more than the fine one, it is unstable
+_TAIL, _PATHS_FOR_TAIL = 12, 96  # The largest errors show the tail, if they are few among all.
+_MORE_PATHS = 256  # times the pilot's; an error as rare as one in so many is allowed for
 
 
 def euclidean_distance(first: Array, second: Array) -> Array:
@@ -35,19 +37,22 @@ def _orthonormal_frames(u: Array) -> Array:
     return np.linalg.qr(np.concatenate([u, identity], axis=1)).Q
 
 
-def root_mean_square(values: Array) -> Array:
-    """Average over the paths that did not fail, without overflow."""
+def root_mean_square(values: Array, weights: Array | float = 1.0) -> Array:
+    """Average over the paths that did not fail, without overflow. A weight counts paths."""
     known = ~np.isnan(values)
-    values = np.where(known, abs(values), 0)
-    return np.hypot.reduce(values / np.sqrt(np.maximum(known.sum(axis=0), 1)), axis=0)
+    counts = known * np.reshape(weights, (-1,) + (1,) * (values.ndim - 1))
+    shares = counts / np.maximum(counts.sum(axis=0), 1)
+    return np.hypot.reduce(np.where(known, abs(values), 0) * np.sqrt(shares), axis=0)
 
 
-def typical_magnitude(values: Array, has_poles: bool) -> Array:
+def typical_magnitude(values: Array, has_poles: bool, weights: Array | float = 1.0) -> Array:
     """Return the root mean square of each entry; with poles, of values cut at a quantile."""
     if has_poles:
-        ordered = np.sort(np.nan_to_num(abs(values)), axis=0)
-        values = np.minimum(abs(values), ordered[int(_ORDINARY_SHARE * (len(values) - 1))])
-    return root_mean_square(values)
+        # A path that stands for fewer than the others has an extreme start.
+        ordinary = values[np.broadcast_to(weights == np.max(weights), len(values))]
+        ordered = np.sort(np.nan_to_num(abs(ordinary)), axis=0)
+        values = np.minimum(abs(values), ordered[int(_ORDINARY_SHARE * (len(ordered) - 1))])
+    return root_mean_square(values, weights)
 
 
 def entry_sizes(magnitude: Array, peak: Array, terms: Array, tol: float) -> Array:
@@ -61,17 +66,37 @@ def entry_sizes(magnitude: Array, peak: Array, terms: Array, tol: float) -> Arra
     return np.fmax(np.fmax(magnitude, crossing), zero_level(peak, terms, tol))
 
 
-def relative_errors(coarse: Array, fine: Array, sizes: Array, has_poles: bool) -> float:
-    """Return the largest root-mean-square relative error; both are over (path, time, row, col)."""
+def relative_errors(coarse: Array, fine: Array, sizes: Array, has_poles: bool) -> Array:
+    """Return the relative errors, NaN where a path is lost; all are over (path, time, row, col)."""
     with np.errstate(all="ignore"):
         errors = abs(coarse - fine) / sizes
         for values in (coarse, fine) if has_poles else ():
             errors /= np.maximum(
                 1, abs(values / sizes).max(axis=(2, 3), keepdims=True) / _NEAR_POLE
             )
+    return np.where(coarse == fine, 0, errors)
+
+
+def largest_error(errors: Array, fine: Array, weights: Array) -> float:
+    """Return the largest root mean square of the `errors` against `fine`."""
     # A direct scheme loses the paths with poles on every grid, and flags them.
     unknown = np.isnan(errors).any(axis=(2, 3))
     lost = unknown & np.isfinite(fine).all(axis=(2, 3))
-    if lost.mean(axis=0).max() > _LOST_SHARE or unknown[:, -1].all():
+    if lost.mean(axis=0).max() > _LOST_SHARE or np.isnan(errors[:, -1]).any(axis=(1, 2)).all():
         return np.inf
-    return float(root_mean_square(errors).max())
+    return float(root_mean_square(errors, weights).max())
+
+
+def tail_allowance(errors: Array) -> float:
+    """Return by what factor the root mean square of `errors` would grow on many more paths.
+
+    Where paths part at a barrier, or in chaos, a few have errors far above the rest. If the largest
+    of n errors is about n^p with p > 1/2, their root mean square grows as n^(p - 1/2). Hill's
+    estimate of p is the mean logarithm of the largest errors, relative to the next one.
+    """
+    worst = np.nan_to_num(errors).reshape(len(errors), -1).max(axis=1)
+    next_one, *largest = np.sort(worst)[-_TAIL - 1 :]
+    if len(worst) < _PATHS_FOR_TAIL or not next_one > 0:
+        return 1.0
+    power = np.mean(np.log(largest) - np.log(next_one))
+    return float(_MORE_PATHS ** (np.clip(power, 1 / 2, 1) - 1 / 2))

@@ -10,10 +10,14 @@ from .._numerics import Variation
 from ..noise import FINEST_LEVEL, Brownian, fewest_steps_dividing, fewest_steps_through
 from ._model import Model
 from ._options import RunOptions
+from ._sample import covering_sample
 
 _MILD = 4  # Where the wanted density stays below this times its mean, equal steps do as well.
 _CHEAP_UNIT = 16  # So few equal steps are worth taking for the sake of round times.
 _EARLY = 1 / 64  # of the span; a time saved this early needs steps on its own scale
+_TRANSIENT = 8  # times the later rate; equal steps that suit such a start are mostly wasted
+_SHORTEST_TRANSIENT = 2.0**-100  # of the span, which the Brownian tree still resolves
+_PROBED_STARTS = 32  # whose rates are looked at, the most extreme among them
 _CELLS_IN_PANEL = 4  # The wanted density is taken to be constant in each of so many cells.
 _MOST_RATES = 1024  # In more cells than this, the coefficients' rates are interpolated.
 _MARGIN = 1e-7  # A ratio that should be whole may be computed as this much more.
@@ -21,9 +25,13 @@ _SEARCHED = 1e-4  # A kink that is off its node by this share of a step does no 
 
 
 class Grids(ABC):
-    """A grid for each count from `least` on that is a multiple of `unit`, finer as it grows."""
+    """A grid for each count from `least` on that `fitting` returns, finer as it grows."""
 
-    least = unit = 1
+    least = 1
+
+    @abstractmethod
+    def fitting(self, wanted: float) -> int:
+        """Return the least count from `wanted` on that has a grid of its own."""
 
     @abstractmethod
     def pilot(self, count: int) -> int | Array:
@@ -35,8 +43,19 @@ class Grids(ABC):
 
 
 class EqualGrids(Grids):
+    """Multiples of `unit` that divide the `available` steps of the caller's noise.
+
+    Without those, the counts are powers of two, since a seed gives them all one Wiener path.
+    """
+
     def __init__(self, unit: int, least: float, available: int | None) -> None:
-        self.unit, self.least, self._available = unit, unit * math.ceil(least / unit), available
+        self.unit, self._available = unit, available
+        self.least = self.fitting(least)
+
+    def fitting(self, wanted: float) -> int:
+        if self._available is None:
+            return _power_of_two(max(wanted, self.unit))
+        return self.unit * math.ceil(wanted / self.unit)
 
     def pilot(self, count: int) -> int:
         return count
@@ -67,6 +86,13 @@ class GradedGrids(Grids):
         self._variation, self._saved = variation, saved
         self._cumulative = np.append(0, np.cumsum(density * np.diff(cells)))
         self._cumulative /= self._cumulative[-1]
+        self._is_uniform = np.ptp(density) <= _MARGIN
+        # Up to this count, the fixed times alone are close enough together.
+        shares = np.diff(np.interp(self._with_fixed(cells[[0, -1]]), cells, self._cumulative))
+        self.least = _power_of_two(1 / shares.max() + _MARGIN) // 2
+
+    def fitting(self, wanted: float) -> int:
+        return _power_of_two(wanted) if self._is_uniform else math.ceil(wanted)
 
     def pilot(self, count: int) -> Array:
         return self._with_fixed(self._halved(count))
@@ -75,7 +101,7 @@ class GradedGrids(Grids):
         times = self._halved(count)
         steps = math.ceil((times[-1] - times[0]) / np.diff(times).min() - _MARGIN)
         if self._equal is not None and self._equal.unit <= steps:
-            return self._equal.final(self._equal.unit * math.ceil(steps / self._equal.unit))
+            return self._equal.final(self._equal.fitting(steps))
         if self._noise is not None:  # On its own nodes, the object keeps its areas.
             origin, end = self._noise.t_span
             h, gaps = (end - origin) / self._noise.steps, np.diff(times)
@@ -91,7 +117,7 @@ class GradedGrids(Grids):
             width = 2.0**-level
             first, last = (start + (end - start) * share for share in (left, left + width))
             before, after = (np.interp(t, self._cells, self._cumulative) for t in (first, last))
-            split = (after - before) * count > 1 + _MARGIN
+            split = ((after - before) * count > 1 + _MARGIN) & (count > self.least)
             hidden = np.sort(places[longest * (1 + _MARGIN) < width * (end - start)])
             split |= np.searchsorted(hidden, last, "right") > np.searchsorted(hidden, first)
             split &= last - first > 4 * time_rounding(last, start)
@@ -114,6 +140,10 @@ class GradedGrids(Grids):
             gap = np.minimum(candidates - nodes[after - 1], nodes[after] - candidates)
             nodes = np.union1d(nodes, candidates[gap > time_rounding(candidates, times[0])])
         return nodes
+
+
+def _power_of_two(least: float) -> int:
+    return 1 << (max(math.ceil(least), 1) - 1).bit_length()
 
 
 def choose_grids(model: Model, options: RunOptions, variation: Variation, saved: Array) -> Grids:
@@ -144,7 +174,7 @@ def _equal_grids(
     start, end = model.span
     unit = fewest_steps_through(nodes, model.span)
     available = available_steps(model, options)
-    if unit is None or (available or unit) % unit:
+    if unit is None or (available or _power_of_two(unit)) % unit:
         return None
     # A time is moved to its node, so it may be off by no more than float32 would make it.
     nearest = even_times(model.span, unit, np.rint((nodes - start) / (end - start) * unit))
@@ -155,13 +185,15 @@ def _equal_grids(
 def _density(model: Model, variation: Variation, saved: Array) -> tuple[Array, Array]:
     """Return cells, and the steps wanted in each for a unit of time, with a mean of 1.
 
-    Equal shares go to the coefficients' curvature, to their rates, and to any early saved times.
+    Equal shares go to the coefficients' curvature, to their rates, and to an early stretch: that up
+    to an early saved time, or that in which a fast start slows down.
     """
     (start, end), edges = model.span, variation.edges
     parts = np.arange(_CELLS_IN_PANEL) / _CELLS_IN_PANEL
     cells = np.append(edges[:-1, None] + np.diff(edges)[:, None] * parts, end)
     first = saved[saved > start].min(initial=end) - start
-    if is_early := first < _EARLY * (end - start) and not _are_spread(saved):
+    first = min(np.inf if _are_spread(saved) else first, _transient(model))
+    if is_early := first < _EARLY * (end - start):
         doublings = math.ceil(math.log2((end - start) / first))
         cells = np.append(cells, start + (end - start) * 2.0 ** -np.arange(1, doublings + 1))
     cells = np.unique(cells)
@@ -176,6 +208,19 @@ def _density(model: Model, variation: Variation, saved: Array) -> tuple[Array, A
     if is_early:
         shares.append(1 / (middles - start + first))
     return cells, np.mean([share / (share @ widths) for share in shares], axis=0)
+
+
+def _transient(model: Model) -> float:
+    """Return the time in which the fastest start changes, if the solution is much slower later.
+
+    A drift that grows faster than linearly then has a rate of about 1 / (that + the time since).
+    """
+    start, end = model.span
+    with np.errstate(all="ignore"):
+        first, later = model.own_rates(covering_sample(model.starts, _PROBED_STARTS).starts.values)
+    if not first > _TRANSIENT * later:
+        return np.inf
+    return max(1 / first, float(time_rounding(start)), (end - start) * _SHORTEST_TRANSIENT)
 
 
 def _are_spread(times: Array) -> bool:

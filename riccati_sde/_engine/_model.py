@@ -115,6 +115,10 @@ class Model(ABC):
         """Return roughly how fast the state changes, against its size, at each time."""
         return np.zeros(len(times))
 
+    def own_rates(self, starts: Array) -> tuple[float, float]:
+        """Return the rate that the steps must follow at the fastest of `starts`, and later on."""
+        return 0.0, 0.0
+
     def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
         """Return what errors are relative to; the arrays are over (time, row, col)."""
         return entry_sizes(magnitude, peak, _UNKNOWN_TERMS * peak, tol)

@@ -98,7 +98,7 @@ class RunOptions:
             return self.noise._grid(span, steps) if times is None else self.noise._grid_at(times)  # type: ignore[arg-type]
         if steps is None:
             raise ValueError("Give steps (how many) or tol (the error wanted); got neither.")
-        if times is not None and not are_equal_steps(times):
+        if times is not None and not self._stand_for_a_count(times):
             root = Brownian(noises, span, 1, paths=1, seed=self.seed, areas=self.areas)
             return TreeGrid(root, times, shares_leaves=False)
         count = int(steps) if times is None else len(times) - 1
@@ -121,6 +121,14 @@ class RunOptions:
         """Return the options of a small, quiet run. Its own seed makes its choice repeatable."""
         source = self.noise if isinstance(self.noise, Brownian) else self
         return replace(self, paths=paths, seed=0, areas=source.areas, noise=None, progress=False)
+
+    def _stand_for_a_count(self, times: Array) -> bool:
+        """Tell whether listed times get the Wiener paths of so many equal steps.
+
+        Only the powers of two share their paths with all other lists, and `tol` keeps to those.
+        """
+        is_power_of_two = (len(times) - 1).bit_count() == 1
+        return are_equal_steps(times) and (self.tol is None or is_power_of_two)
 
     def _require_noise(self) -> None:
         if not isinstance(self.noise, Brownian | ObservedPath):

@@ -1,19 +1,36 @@
 """The error of a scheme, from a few paths on a grid and on the same grid halved some times."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import Array, time_rounding
+from ..noise import NoiseGrid
 from ._coupled import CoupledRuns
-from ._distances import relative_errors, root_mean_square, typical_magnitude
+from ._distances import (
+    largest_error,
+    relative_errors,
+    root_mean_square,
+    tail_allowance,
+    typical_magnitude,
+)
 from ._grids import Grids
 from ._model import Model
 from ._observer import Observer
 from ._options import RunOptions
+from ._sample import Sample, covering_sample
+from ._work import StepCost, step_cost
 from .steppers import TooStiff
 
+_UNCONVERGED = 0.5  # So large an error says nothing of how it will fall.
+_SECONDS = 7.0  # for all runs of a pilot, as estimated from their sizes
+_SECONDS_ON_PATHS = 1.0  # A count that takes longer is measured on fewer paths,
+_FEWEST_PYTHON_PATHS = 4  # down to so many where each costs its own share.
+_DIVERGED = 1e3  # times the coarse run's peak
+_MOST_GROWTH = 50  # as a logarithm; no grid has so many more steps
 _PATHS = 16, 512  # Between these, the paths share a fixed number of entries.
 _ENTRIES = 1 << 14  # of all paths together, so that a large state has few
 _FINEST_STEPS = 1 << 14  # Beyond this cost, the error is extrapolated.
@@ -28,108 +45,212 @@ _NEAR_ROUNDING = 16  # A graded grid with steps of so few roundings can be grade
 _LEAST_ORDER = 0.1  # The differences between grids then hold an eighth of the error.
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """The error at some count of steps, and the power with which it falls.
+
+    With `loses_paths`, it is that of the other paths, and shorter steps might keep those too.
+    `allowance` is a factor for the rare paths that the pilot is likely to have missed.
+    """
+
+    steps: int
+    measured: float
+    rate: float
+    loses_paths: bool = False
+    allowance: float = 1.0
+
+    @property
+    def error(self) -> float:
+        return self.measured * self.allowance
+
+    @property
+    def converges(self) -> bool:
+        return self.measured < _UNCONVERGED
+
+    def at(self, steps: int) -> float:
+        return self.error * (self.steps / steps) ** self.rate
+
+    def steps_for(self, error: float) -> float:
+        growth = math.log(self.error / error) / self.rate
+        return self.steps * math.exp(min(growth, _MOST_GROWTH))
+
+
+class _Trial(NamedTuple):
+    """The runs for one count. Its grid has `steps`, and each path stands for `weights` others."""
+
+    model: Model
+    runs: CoupledRuns
+    steps: int
+    weights: Array
+
+    def values(self, steps: int, save: Array) -> Array:
+        is_reference = steps == self.runs.fine_steps
+        model = self.model.as_reference() if is_reference else self.model
+        return self.runs.run(model, self.runs.grid(steps), save)["values"]
+
+    def watched(self, steps: int, save: Array) -> tuple[Array, Array, Array]:
+        """Return the saved values, the magnitudes over the span, and which of those are saved."""
+        model, grid = self.model, self.runs.grid(steps)
+        saved = grid.nearest_nodes(save)
+        nodes = np.union1d(saved, np.linspace(0, steps, _CHECKED_TIMES).astype(int))
+        values, where = self.values(steps, grid.times(nodes)), np.searchsorted(nodes, saved)
+        # A path that is lost in the end may have been huge before, and sets no size.
+        is_lost = np.isnan(values[:, -1:]).any(axis=(2, 3), keepdims=True)
+        kept = np.where(is_lost, np.nan, values + model.level)
+        return values[:, where], typical_magnitude(kept, model.has_poles, self.weights), where
+
+
 class Pilot:
-    """Measures the grids of the counts in `counts`; beyond them the cost is too high."""
+    """Measures the grids from the count `least` on, as far as it `affords` them."""
 
     def __init__(self, model: Model, options: RunOptions, grids: Grids, tol: float) -> None:
-        starts, scheme, self._grids, self._tol = model.starts, model.scheme, grids, tol
+        starts, scheme, self.grids, self._tol = model.starts, model.scheme, grids, tol
         ratios = {0.5: 16} if model.varies else {0.5: 16, 1.0: 8}
         self._ratio, finest = ratios.get(scheme.order, 4), _FINEST_STEPS
         if scheme.noise == "general" and options.for_pilot(1).areas == "conditional":
             finest = min(finest, round(_CONDITIONAL_SUB_STEPS ** (0.5 / scheme.order)))
         self._model, self._options, self._finest = model, options, finest
-        least = _least_sensible(model, options, grids.least) if model.has_poles else grids.least
-        first = grids.pilot(least)
-        steps = len(first) - 1 if isinstance(first, np.ndarray) else first
+        self.least = grids.least
+        if model.has_poles:
+            self.least = _least_sensible(model, options, grids.least)
         # The order shows only on steps that resolve the fastest rate.
         start, end = model.span
         resolving = 4 * model.rates(np.array([(start + end) / 2]))[0] * (end - start)
         resolving = min(
             resolving, _RESOLVING_STEPS * finest / _FINEST_STEPS / math.prod(starts.shape)
         )
-        most = max(finest // self._ratio, _LEAST_GROWTH * steps, int(resolving))
-        self.counts = range(least, most, grids.unit)
+        most = max(finest // self._ratio, _LEAST_GROWTH * self._steps(self.least), resolving)
+        self._most, self._seconds_left = grids.fitting(most), _SECONDS
+        self._samples: dict[int, Sample] = {}
 
-    def error(self, count: int, times: Array, *, against_peak: bool = False) -> tuple[float, float]:
-        """Return the largest relative error near some of `times` and at the end, and its order.
+    @cached_property
+    def _cost(self) -> StepCost:
+        model = self._model
+        options = replace(self._options.for_pilot(1), areas="sampled")
+        return step_cost(model, options.grid(model.noises, model.span, self._most))
+
+    @property
+    def runs_python(self) -> bool:
+        return self._cost.runs_python
+
+    def affords(self, count: int) -> bool:
+        """Tell whether this count can still be measured without keeping the caller waiting."""
+        if count > self._most:
+            return False
+        steps = self._steps(count)
+        return self._seconds(steps, self._paths(steps)) <= self._seconds_left
+
+    def measure(self, count: int, times: Array, *, against_peak: bool = False) -> Estimate:
+        """Return the largest relative error near some of `times` and at the end.
 
         With `against_peak`, an entry's size is its largest over the whole span.
         """
-        model, runs, steps = self._coupled(count, _LEAST_FINE_STEPS[0] * self._model.varies)
-        grid, order = runs.grid(steps), model.scheme.order
-        nodes = np.union1d(grid.nearest_nodes(times).clip(1, steps), [steps])
-        # Early times have the smallest solutions, and late ones the largest errors.
-        ranks = np.union1d(
-            *(f(1, len(nodes), _CHECKED_TIMES // 2) for f in (np.geomspace, np.linspace))
-        )
-        save = grid.times(nodes[np.unique(ranks.round().astype(int)) - 1])
-        fine, sizes = self._fine(model, runs, save)
+        trial = self._trial(count, _LEAST_FINE_STEPS[0] * self._model.varies)
+        model, runs, steps, weights = trial
+        save, order = _checked_times(runs.grid(steps), times), model.scheme.order
+        coarse, coarse_magnitude, _ = trial.watched(steps, save)
+        ratio = runs.fine_steps // steps
+        if np.isnan(coarse[:, -1]).any(axis=(1, 2)).all():
+            self._seconds_left -= self._cost.seconds(steps, runs.paths)
+            return Estimate(count, np.inf, order, loses_paths=True)
+        self._seconds_left -= self._seconds(steps, runs.paths)
+        fine, sizes = self._fine(trial, save, coarse_magnitude.max(axis=0))
         sizes = np.broadcast_to(sizes.max(axis=0), sizes.shape) if against_peak else sizes
-        coarse, ratio = runs.run(model, grid, save)["values"], runs.fine_steps // steps
 
         def distance(first: Array, second: Array) -> float:
-            return relative_errors(first, second, sizes, model.has_poles)
+            errors = relative_errors(first, second, sizes, model.has_poles)
+            return largest_error(errors, second, weights)
 
-        error = distance(coarse, fine)
-        if model.varies and self._tol / _PATHS[1] < error < np.inf:
+        errors = relative_errors(coarse, fine, sizes, model.has_poles)
+        error = largest_error(errors, fine, weights)
+        if model.varies and self._tol / _PATHS[1] < error < _UNCONVERGED:
             # Rough coefficients lower the order, and the fine run then hides more of the error.
             gap = math.isqrt(self._ratio)
             middle, finer = (
-                runs.run(model, runs.grid(steps * n), save)["values"] if n < ratio else fine
-                for n in (gap, gap**2)
+                trial.values(steps * n, save) if n < ratio else fine for n in (gap, gap**2)
             )
             with np.errstate(all="ignore"):
                 observed = np.log(
                     np.divide(distance(coarse, middle), distance(middle, finer))
                 ) / np.log(gap)
             order = max(observed, _LEAST_ORDER) if observed < _SUSPECT_ORDER * order else order
-        return error / (1 - ratio**-order), order
+        # Only fields that run in Python can have barriers or chaos.
+        allowance = tail_allowance(errors[weights == weights.max()]) if self.runs_python else 1.0
+        # From one start, the paths that a Riccati equation loses on both grids have met poles.
+        meets_poles = model.has_poles and model.starts.paths is None
+        loses_paths = bool(np.isnan(errors).any()) and not meets_poles
+        return Estimate(count, error / (1 - ratio**-order), order, loses_paths, allowance)
 
     def observed_error(self, count: int, observer: Observer) -> float:
         """Return the relative root-mean-square error of the observer's totals."""
-        model, runs, steps = self._coupled(count, _LEAST_FINE_STEPS[1])
+        model, runs, steps, weights = self._trial(count, _LEAST_FINE_STEPS[1])
         coarse, fine = (
-            runs.run(model, runs.grid(n), observer=observer)[observer.name]
-            for n in (steps, runs.fine_steps)
+            runs.run(which, runs.grid(n), observer=observer)[observer.name]
+            for which, n in ((model, steps), (model.as_reference(), runs.fine_steps))
         )
-        error = root_mean_square(coarse - fine) - observer.rounding(self._model.span)
-        return float(error / root_mean_square(fine)) if error > 0 else 0.0
+        error = root_mean_square(coarse - fine, weights) - observer.rounding(self._model.span)
+        return float(error / root_mean_square(fine, weights)) if error > 0 else 0.0
 
-    def _coupled(self, count: int, least_fine: int) -> tuple[Model, CoupledRuns, int]:
-        chosen = self._grids.pilot(count)
+    def _steps(self, count: int) -> int:
+        chosen = self.grids.pilot(count)
+        return len(chosen) - 1 if isinstance(chosen, np.ndarray) else chosen
+
+    def _seconds(self, steps: int, paths: int) -> float:
+        """Return the cost of the coarse run, the fine one and any between them."""
+        between = math.isqrt(self._ratio) * self._model.varies
+        fine = max(steps * self._ratio, _LEAST_FINE_STEPS[0] * self._model.varies)
+        return self._cost.seconds(steps * (1 + between) + fine, paths)
+
+    def _paths(self, steps: int) -> int:
+        """Return the number of paths; many steps, or dear ones, are followed on fewer."""
+        starts, (fewest, most) = self._model.starts, _PATHS
+        entries = math.prod(starts.shape)
+        paths = min(_ENTRIES // entries, most * self._finest // (steps * self._ratio))
+        paths = int(np.clip(paths, fewest, most))
+        if self.runs_python:  # A kernel takes a whole block of paths in any case.
+            fewest = _FEWEST_PYTHON_PATHS
+        allowed = max(_SECONDS_ON_PATHS, 2 * self._seconds(steps, 0))
+        while paths > fewest and self._seconds(steps, paths) > allowed:
+            paths = max(paths // 2, fewest)
+        return min(paths, starts.paths or 1) if self._model.scheme.noise == "none" else paths
+
+    def _trial(self, count: int, least_fine: int) -> _Trial:
+        chosen = self.grids.pilot(count)
         times = chosen if isinstance(chosen, np.ndarray) else None
         steps = count if times is None else len(times) - 1
         fine_steps, order = steps * self._ratio, self._model.scheme.order
         while fine_steps < least_fine:
             fine_steps *= 2
-        # Many steps are followed on fewer paths.
-        starts = self._model.starts
-        paths = min(_ENTRIES // math.prod(starts.shape), _PATHS[1] * self._finest // fine_steps)
-        paths = int(np.clip(paths, *_PATHS))
-        paths = min(paths, starts.paths or 1) if self._model.scheme.noise == "none" else paths
-        model, options = (
-            replace(self._model, starts=starts.sample(paths)),
-            self._options.for_pilot(paths),
-        )
-        return model, CoupledRuns(model, options, [steps], fine_steps, order, times), steps
+        if (paths := self._paths(steps)) not in self._samples:
+            self._samples[paths] = covering_sample(self._model.starts, paths)
+        starts, weights = self._samples[paths]
+        model, options = replace(self._model, starts=starts), self._options.for_pilot(paths)
+        runs = CoupledRuns(model, options, [steps], fine_steps, order, times)
+        return _Trial(model, runs, steps, weights)
 
-    def _fine(self, model: Model, runs: CoupledRuns, save: Array) -> tuple[Array, Array]:
+    def _fine(self, trial: _Trial, save: Array, coarse_peak: Array) -> tuple[Array, Array]:
         """Return the fine solution at the saved times, and the size of each entry there."""
-        grid = runs.grid(runs.fine_steps)
-        saved = grid.nearest_nodes(save)
-        nodes = np.union1d(saved, np.linspace(0, grid.steps, _CHECKED_TIMES).astype(int))
-        values, where = (
-            runs.run(model.as_reference(), grid, grid.times(nodes))["values"],
-            np.searchsorted(nodes, saved),
-        )
-        magnitude = typical_magnitude(values + model.level, model.has_poles)
+        model, grid = trial.model, trial.runs.grid(trial.runs.fine_steps)
+        values, magnitude, where = trial.watched(grid.steps, save)
+        # A fine run that has diverged must not set the sizes, or any error would look small.
+        magnitude = np.where(magnitude / _DIVERGED > coarse_peak, coarse_peak, magnitude)
         peak = np.fmax.accumulate(magnitude)[where]
         sizes = model.sizes(save, magnitude[where], peak, self._tol)
         rounding = float(time_rounding(*model.span))
         if not grid.is_even and np.min(grid.lengths(0, grid.steps)) < _NEAR_ROUNDING * rounding:
             # The solution changes within the rounding of the time, so it is known no better.
             sizes = np.fmax(sizes, peak * rounding / np.ptp(model.span) / self._tol)
-        return values[:, where], sizes
+        return values, sizes
+
+
+def _checked_times(grid: NoiseGrid, times: Array) -> Array:
+    """Return the nodes near some of `times`, and the end."""
+    nodes = np.union1d(grid.nearest_nodes(times).clip(1, grid.steps), [grid.steps])
+    # Early times have the smallest solutions, and late ones the largest errors.
+    ranks = np.union1d(
+        *(f(1, len(nodes), _CHECKED_TIMES // 2) for f in (np.geomspace, np.linspace))
+    )
+    return grid.times(nodes[np.unique(ranks.round().astype(int)) - 1])
 
 
 def _least_sensible(model: Model, options: RunOptions, steps: int) -> int:

@@ -36,13 +36,18 @@ from ..schemes import METHODS, deeper, for_no_noise, for_stiff_noise, require_af
 from ._distances import entry_sizes
 from ._model import Model, Solved, Steps
 from ._options import RunOptions
-from ._tolerance import require_reachable, saved_times
+from ._tolerance import OutOfReach, choose_steps, require_reachable, saved_times
 from .noiseless import follow, follow_all
-from .steppers import DirectStepper, ExactStepper, SeriesStepper, Stepper
+from .steppers import DirectStepper, ExactStepper, SeriesStepper, Stepper, riccati_rates
 
 _PROBED_NODES = 256  # Up to so many steps, a fault at one of the nodes is worth looking for.
 _FORCED_TOLERANCE = 1e-10  # of the mean, where the exact scheme meets a varying forcing
 _LOOSEST_FORCED = 1e-6  # and the most that a singular forcing may leave of it
+_NEAR_START = 1e-3  # of the span; at the start itself, a coefficient may be singular
+_IN_LAW = (
+    "The error is that in law: what the noise does between the saved times is drawn afresh, so "
+    "other steps give other paths."
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,12 @@ class Problem(Model):
     def pairs(self) -> frozenset[Pair]:
         return self.system.structure.pairs
 
+    @property
+    def _steps_directly(self) -> bool:
+        """Whether the scheme steps the equation itself, and not its lift."""
+        method = METHODS[self.scheme.method]
+        return method.terms is None or (method.textbook and self.is_riccati)
+
     def with_method(self, method: str, order: float | None) -> Self:
         return replace(self, scheme=select(self.system, method, order))
 
@@ -97,7 +108,7 @@ class Problem(Model):
             order = 0.5  # The terms of order 1 are zero.
         if method.terms is None or method.samples == 1:
             grid = self.for_reading_at_nodes(grid)
-        if method.terms is None or (method.textbook and self.is_riccati):
+        if self._steps_directly:
             return DirectStepper(self.system, grid, order, self.is_complex, method.textbook)
         return SeriesStepper(self.system, grid, method, order, self.is_complex)
 
@@ -138,12 +149,23 @@ class Problem(Model):
         times = saved_times(self, options)
         if method.draws_exactly:
             require_reachable(tol, _FORCED_TOLERANCE * self.varies)
-            grid = options.grid(self.noises, self.span, np.union1d(self.span, times))
-            return Steps(grid, _FORCED_TOLERANCE * self.varies, [])
+            return self._exact_steps(options, times)
         variation = self.variation(tol)
         require_reachable(tol, variation.unresolved)
         paths = options.count_paths(self.starts)
         return follow_all(self, variation, None if options.saves_all else times, tol, paths)
+
+    def _exact_steps(self, options: RunOptions, saved: Array) -> Steps:
+        """Return steps that follow the caller's own noise, or else are exact in law alone."""
+        error, remarks = _FORCED_TOLERANCE * self.varies, []
+        if options.noise is not None and self.scheme.noise != "none":
+            try:
+                return choose_steps(self, options, None)
+            except OutOfReach:
+                error, remarks = np.nan, [Remark("exact in law", {})]
+        grid = options.grid(self.noises, self.span, np.union1d(self.span, saved))
+        scheme = replace(self.scheme, reason=f"{self.scheme.reason} {_IN_LAW}")
+        return Steps(grid, error, [*remarks], replace(self, scheme=scheme))
 
     def signals(self) -> Signals | None:
         return self.source_signals or system_signals(self.system)
@@ -156,6 +178,12 @@ class Problem(Model):
 
     def rates(self, times: Array) -> Array:
         return rates(self.system, times)
+
+    def own_rates(self, starts: Array) -> tuple[float, float]:
+        if not (self.has_poles and self._steps_directly):
+            return super().own_rates(starts)
+        early = self.span[0] + np.ptp(self.span) * np.array([_NEAR_START])
+        return riccati_rates(self.system, early, starts)
 
     def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
         return entry_sizes(magnitude, peak, feeding_terms(self.system, times, magnitude), tol)

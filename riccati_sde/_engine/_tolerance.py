@@ -1,8 +1,6 @@
 """Choosing the steps for a tolerance, from a small pilot run."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,21 +10,20 @@ from ._grids import EqualGrids, Grids, available_steps, choose_grids
 from ._model import Model, Steps
 from ._observer import Observer
 from ._options import RunOptions
-from ._pilot import Pilot
+from ._pilot import Estimate, Pilot
+from ._search import ACCEPTED, count_for, search
 
-MAX_STEPS = 10**7  # More would take hours on many paths.
+MAX_STEPS = 1 << 24  # More would take hours on many paths,
+_MAX_PYTHON_STEPS = 1 << 20  # and so would more than these in Python.
 SMALLEST_TOLERANCE = SUMMED_ROUNDING
-# The pilot aims below the tolerance, because a few hundred paths miss the rare large errors.
-_AIM, _ACCEPTED, _WASTEFUL = 0.5, 0.7, 0.15
 _UNREMARKABLE = 10  # times tol, for errors at times that were not asked for
 _EARLIER_TIMES = 64  # that are looked at for those errors
-_MAX_GROWTH = 4  # of the steps in one try, since early errors do not follow the order
-_FITTED_GROWTH = 8  # of the steps, over which a rate is fitted for extrapolation
 _DEEP_COST = 4  # A deep step takes as long as so many of magnus-sharp,
 _GRADED_DEEP_COST = 6  # or so many on a graded grid, where its leaves are drawn in full precision.
 _OBSERVED_STEPS = 1 << 12  # Beyond these, the error of an observer is extrapolated,
 _OBSERVED_GROWTH = 16  # by this factor at most.
 _MOST_LEAST_STEPS = 1 << 20  # that an observer may demand unmeasured
+_ALL_FAIL = "the pilot's paths overflow or fail on every grid. Pass steps= to see where."
 
 
 class OutOfReach(ValueError):
@@ -38,29 +35,11 @@ class OutOfReach(ValueError):
     def __str__(self) -> str:
         tol, reachable, cause = self.args
         if not reachable < np.inf:
-            return (
-                f"tol={tol:g} is out of reach, as is any other: the pilot's paths overflow or fail "
-                "on every grid. Pass steps= to see where."
-            )
+            why = _ALL_FAIL if cause == "rounding" else cause
+            return f"tol={tol:g} is out of reach, as is any other: {why}"
         return (
             f"tol={tol:g} is out of reach. With {cause}, tol={1.1 * reachable:.1e} can be reached."
         )
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The error at some number of steps, and the power with which it falls."""
-
-    steps: int
-    error: float
-    rate: float
-
-    def at(self, steps: int) -> float:
-        return self.error * (self.steps / steps) ** self.rate
-
-    def steps_for(self, error: float) -> float:
-        growth = math.log(self.error / error) / self.rate
-        return self.steps * math.exp(min(growth, math.log(MAX_STEPS)))
 
 
 def saved_times(model: Model, options: RunOptions) -> Array:
@@ -89,15 +68,11 @@ def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -
     grids = choose_grids(model, options, variation, saved)
     pilot = Pilot(model, options, grids, tol)
     deep = None if observer else _deep_if_faster(model, options, grids, pilot, saved)
-    model, pilot, estimate = deep or (model, pilot, _search_with(pilot, saved, tol))
-    limit, cause = MAX_STEPS, f"the {MAX_STEPS:,} steps allowed"
-    if available := available_steps(model, options):
-        limit, cause = available, f"the {available:,} steps that the noise has"
-    if not (reachable := estimate.at(limit) / _ACCEPTED) <= tol:
-        raise OutOfReach(tol, reachable, cause)
+    model, pilot, estimate = deep or (model, pilot, search(pilot, saved, tol))
+    limit = _require_within_reach(model, options, pilot, estimate)
     count, is_short = estimate.steps, False
-    if estimate.error > _ACCEPTED * tol:
-        count = _round_up(min(estimate.steps_for(_AIM * tol), limit), grids.unit)
+    if estimate.error > ACCEPTED * tol:
+        count = min(count_for(estimate, tol, grids), grids.fitting(limit))
     if observer is not None:
         count, is_short = _refine_for(observer, pilot, count, tol)
     steps = grids.final(min(count, limit))
@@ -109,10 +84,42 @@ def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -
         remarks.append(Remark("observer", {"steps": grid.steps, "name": observer.name}))
     if options.saves_all and grid.steps > 1:
         times = grid.times(np.arange(0, grid.steps, -(-grid.steps // _EARLIER_TIMES)))
-        earlier = pilot.error(estimate.steps, times, against_peak=True)[0]
-        if (earlier := replace(estimate, error=earlier).at(count)) > _UNREMARKABLE * tol:
+        earlier = pilot.measure(estimate.steps, times, against_peak=True).measured
+        if (
+            earlier := replace(estimate, measured=earlier, allowance=1.0).at(count)
+        ) > _UNREMARKABLE * tol:
             remarks.append(Remark("early errors", {"error": earlier}))
     return Steps(grid, error, remarks, model)
+
+
+def _require_within_reach(
+    model: Model, options: RunOptions, pilot: Pilot, estimate: Estimate
+) -> int:
+    """Return the most steps that are allowed, or say why even those would miss the tolerance."""
+    tol, limit = options.tol or 0.0, _MAX_PYTHON_STEPS if pilot.runs_python else MAX_STEPS
+    cause = f"the {limit:,} steps allowed"
+    if available := available_steps(model, options):
+        limit, cause = available, f"the {available:,} steps that the noise has"
+    if not estimate.converges and estimate.error > ACCEPTED * tol:
+        raise OutOfReach(tol, np.inf, _why_unconverged(model, estimate))
+    if (reachable := estimate.at(limit) / ACCEPTED) <= tol:
+        return limit
+    if estimate.at(limit) > ACCEPTED and not available:  # No tolerance would mean anything.
+        raise OutOfReach(tol, np.inf, _why_unconverged(model, estimate))
+    if model.roughness:
+        cause = f"{model.roughness} and {cause}"
+    elif estimate.rate < model.scheme.order:
+        cause = f"errors that fall at order {estimate.rate:.2g} and {cause}"
+    raise OutOfReach(tol, reachable, cause)
+
+
+def _why_unconverged(model: Model, finest: Estimate) -> str:
+    fault = "overflow or fail" if finest.loses_paths else "are far from converging"
+    cause = model.roughness or "a solution that explodes, a stiff drift or chaos"
+    return (
+        f"the pilot's paths {fault} on every grid that it can afford, up to {finest.steps:,} "
+        f"steps. The cause may be {cause}. Shorten t_span, or pass steps=."
+    )
 
 
 def _deep_if_faster(
@@ -121,54 +128,30 @@ def _deep_if_faster(
     """Return the search with magnus-deep, unless the model's scheme does as well at that cost."""
     deep, tol = model.deepened(options), options.tol or 0.0
     cost = _DEEP_COST if isinstance(grids, EqualGrids) else _GRADED_DEEP_COST
-    if deep is None or pilot.error(cost * pilot.counts.start, saved)[0] <= _ACCEPTED * tol:
+
+    def error_at_the_cost_of(deep_steps: int) -> float:
+        # Four times a count has a grid of its own, and six times may not.
+        return pilot.measure(_DEEP_COST * deep_steps, saved).at(cost * deep_steps)
+
+    if deep is None or error_at_the_cost_of(pilot.least) <= ACCEPTED * tol:
         return None
     own = Pilot(deep, options, grids, tol)
-    estimate = _search_with(own, saved, tol)
-    wins = pilot.error(cost * estimate.steps, saved)[0] > max(estimate.error, _ACCEPTED * tol)
+    estimate = search(own, saved, tol)
+    wins = error_at_the_cost_of(estimate.steps) > max(estimate.error, ACCEPTED * tol)
     return (deep, own, estimate) if wins else None
-
-
-def _search_with(pilot: Pilot, saved: Array, tol: float) -> Estimate:
-    return _search(lambda n: Estimate(n, *pilot.error(n, saved)), tol, pilot.counts)
 
 
 def _refine_for(observer: Observer, pilot: Pilot, steps: int, tol: float) -> tuple[int, bool]:
     """Multiply `steps` until the observer's totals are accurate, and tell whether that failed."""
     while steps < observer.least_steps and 2 * steps <= _MOST_LEAST_STEPS:
         steps *= 2
-    allowed = _ACCEPTED * max(tol, observer.finest_tolerance)
+    allowed = ACCEPTED * max(tol, observer.finest_tolerance)
     while (
         steps <= _OBSERVED_STEPS and (excess := pilot.observed_error(steps, observer) / allowed) > 1
     ):
         if 2 * steps > _OBSERVED_STEPS:
-            return (
-                (steps, True) if excess > _OBSERVED_GROWTH else (steps * math.ceil(excess), False)
-            )
+            if excess > _OBSERVED_GROWTH:
+                return steps, True
+            return pilot.grids.fitting(steps * excess), False
         steps *= 4 if excess > 8 and 4 * steps <= _OBSERVED_STEPS else 2
     return steps, False
-
-
-def _round_up(steps: float, unit: int) -> int:
-    return unit * math.ceil(steps / unit)
-
-
-def _search(measure: Callable[[int], Estimate], tol: float, allowed: range) -> Estimate:
-    """Refine until the error is met, or until the pilot has reached its finest grid."""
-    coarser = latest = measure(allowed.start)
-    history = [latest]
-    while latest.error > _ACCEPTED * tol and latest.steps < allowed.stop:
-        wanted = min(latest.steps_for(_AIM * tol), _MAX_GROWTH * latest.steps, allowed.stop)
-        coarser, latest = latest, measure(_round_up(wanted, allowed.step))
-        history.append(latest)
-    if latest.error > _ACCEPTED * tol:
-        before = (e for e in history[::-1] if _FITTED_GROWTH * e.steps <= latest.steps)
-        earlier, order = next(before, history[0]), max(e.rate for e in history)
-        rate = math.log(earlier.error / latest.error) / math.log(latest.steps / earlier.steps)
-        return replace(latest, rate=order if rate > 0.9 * order else max(1e-3, rate))
-    while latest.error < _WASTEFUL * tol and latest.steps > 1.2 * coarser.steps + allowed.step:
-        middle = measure(
-            allowed.step * round(math.sqrt(coarser.steps * latest.steps) / allowed.step)
-        )
-        coarser, latest = (middle, latest) if middle.error > _ACCEPTED * tol else (coarser, middle)
-    return latest

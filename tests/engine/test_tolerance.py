@@ -78,7 +78,9 @@ def test_the_true_error_is_near_the_tolerance(name, tol):
 
 def test_the_steps_fit_the_save_times_and_the_noise():
     options = {"tol": 1e-3, "save": [0.3, 1]}
-    assert rs.solve(RICCATI, I2, (0, 1), seed=1, **options).steps % 10 == 0
+    seeded = rs.solve(RICCATI, I2, (0, 1), seed=1, **options)
+    assert (seeded.steps - 1).bit_count() == 1  # The time 0.3 splits one of the equal steps.
+    assert seeded.time.values.tolist() == [0.3, 1]
     noise = rs.Brownian(2, (0, 1), 700, paths=2, seed=1)
     result = rs.solve(RICCATI, I2, (0, 1), noise=noise, **options)
     assert result.steps in (50, 70)
@@ -132,7 +134,8 @@ def test_the_tolerance_holds_at_listed_times_of_a_decaying_solution():
     equation = rs.LinearSDE([[-1, 3], [-3, -1]], [np.diag([0.5, -0.5])], calculus="stratonovich")
     options = {"paths": 100, "seed": 1, "save": np.arange(0, 21, 2)}
     result = rs.solve(equation, [1, 0], (0, 20), tol=1e-4, **options)
-    fine = rs.solve(equation, [1, 0], (0, 20), steps=8 * result.steps, **options)
+    halved = np.linspace(0, 20, (8 << result.steps.bit_length() - 1) + 1)
+    fine = rs.solve(equation, [1, 0], (0, 20), steps=np.union1d(halved, result.time), **options)
     squares = ((result.y - fine.y) ** 2).mean("path") / (fine.y**2).mean("path")
     assert 1e-4 / 20 < np.sqrt(squares[1:].max()) < 1.5e-4
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import Array, Attributes, as_span, as_starts
-from ..._numerics import Signals, scan
+from ..._numerics import GOLDEN_RATIO, Signals, scan
 from ...equations import (
     LAST_STRETCH,
     MOST_UNKNOWNS,
@@ -17,6 +17,7 @@ from ...equations import (
     Pair,
     Survey,
     backward_noise,
+    fastest_rates,
     field_signals,
     in_words,
     survey,
@@ -109,6 +110,14 @@ class FieldProblem(Model):
     def rates(self, times: Array) -> Array:
         return np.full(len(times), self.survey.rate)
 
+    def own_rates(self, starts: Array) -> tuple[float, float]:
+        fields, states = self.survey.fields, self.survey.states
+        early, late = self.span[0] + np.ptp(self.span) * np.array([1e-3, GOLDEN_RATIO % 1])
+        first = starts.reshape(len(starts), -1).T.astype(states.dtype)
+        last = states[:, -len(states.T) // 8 :]  # The rough paths end with these.
+        fastest = np.fmax.reduce(fastest_rates(fields, early, first))
+        return float(fastest), float(np.median(fastest_rates(fields, late, last)))
+
     def sizes(self, times: Array, magnitude: Array, peak: Array, tol: float) -> Array:
         terms = np.zeros_like(magnitude)
         # A magnitude is no state that the paths visit, so a field may refuse it.
@@ -120,6 +129,8 @@ class FieldProblem(Model):
                     for k, value in enumerate(self.survey.fields.all(t - back * elapsed, y)):
                         inflow = duration ** (0.5 if k else 1) * abs(value).reshape(state.shape)
                         np.fmax(found, np.nan_to_num(inflow, posinf=0), out=found)
+        # On paths that have diverged, a field is so large that any error would pass for rounding.
+        terms = np.minimum(terms, peak.max(axis=(1, 2), keepdims=True))
         return entry_sizes(magnitude, peak, terms, tol)
 
     def state_units(self) -> Array:

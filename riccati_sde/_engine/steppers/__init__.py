@@ -2,7 +2,7 @@
 
 from ._basis import collect, lay_out
 from ._callback import CallbackStepper, Integrals, PythonStepper, StepFunction
-from ._direct import DirectStepper
+from ._direct import DirectStepper, riccati_rates
 from ._exact import ExactStepper
 from ._poles import ON_BOUNDARY, REAL_ROOT, PoleLog, pencil_roots
 from ._polynomials import tabulate_polynomials

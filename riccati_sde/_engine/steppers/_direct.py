@@ -139,6 +139,16 @@ class _DirectPlan(Plan):
         return snapshots
 
 
+def riccati_rates(system: System, time: Array, starts: Array) -> tuple[float, float]:
+    """Return the fastest rate that the term uAu has at these starts, and that of an equilibrium."""
+    drift, rows = system.as_written(time)[0], system.shape[0]
+    if sparse.issparse(drift) and system.size > _LARGEST_SPARSE:
+        return 0.0, 0.0
+    drift = drift.toarray() if sparse.issparse(drift) else drift.reshape(drift.shape[-2:])
+    first, later = (abs(np.linalg.eigvals(a)).max() for a in (drift[rows:, :rows] @ starts, drift))
+    return 2 * float(first), 2 * float(later)
+
+
 def _by_step(fields: Array) -> Array:
     return np.ascontiguousarray(fields.swapaxes(0, 1)).reshape(fields.shape[1], -1)
 
