@@ -23,7 +23,16 @@ from .._base import (
     precision_of,
     time_slack,
 )
-from ..noise import AREAS, MAX_PATHS, Brownian, NoiseGrid, ObservedPath, TreeGrid, as_save_times
+from ..noise import (
+    AREAS,
+    MAX_PATHS,
+    Brownian,
+    NoiseGrid,
+    ObservedPath,
+    StretchGrid,
+    TreeGrid,
+    as_save_times,
+)
 from ..schemes import ALL_METHODS
 
 _MOST_THREADS = 4096  # Beyond that, the number is a slip.
@@ -100,7 +109,9 @@ class RunOptions:
             raise ValueError("Give steps (how many) or tol (the error wanted); got neither.")
         if times is not None and not self._stand_for_a_count(times):
             root = Brownian(noises, span, 1, paths=1, seed=self.seed, areas=self.areas)
-            return TreeGrid(root, times, shares_leaves=False)
+            # A result that shows all its times can be replayed by them, to the last digit.
+            is_replayable = self.tol is None or self.saves_all
+            return (TreeGrid if is_replayable else StretchGrid)(root, times, shares_leaves=False)
         count = int(steps) if times is None else len(times) - 1
         noise = Brownian(noises, span, count, paths=1, seed=self.seed, areas=self.areas)
         return noise._grid(span, None)

@@ -6,12 +6,19 @@ import numpy as np
 
 from .._base import SUMMED_ROUNDING, Array, Remark, precision_of
 from ..noise import as_save_times
-from ._grids import EqualGrids, Grids, available_steps, choose_grids
 from ._model import Model, Steps
 from ._observer import Observer
 from ._options import RunOptions
-from ._pilot import Estimate, Pilot
-from ._search import ACCEPTED, count_for, search
+from .pilot import (
+    ACCEPTED,
+    Estimate,
+    Grids,
+    Pilot,
+    available_steps,
+    choose_grids,
+    count_for,
+    search,
+)
 
 MAX_STEPS = 1 << 24  # More would take hours on many paths,
 _MAX_PYTHON_STEPS = 1 << 20  # and so would more than these in Python.
@@ -65,7 +72,7 @@ def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -
     span, tol, saved = model.span, options.tol or 0.0, saved_times(model, options)
     variation = model.variation(tol)
     require_reachable(tol, variation.unresolved)
-    grids = choose_grids(model, options, variation, saved)
+    grids = choose_grids(model, options, variation, saved, observer is not None)
     pilot = Pilot(model, options, grids, tol)
     deep = None if observer else _deep_if_faster(model, options, grids, pilot, saved)
     model, pilot, estimate = deep or (model, pilot, search(pilot, saved, tol))
@@ -127,7 +134,7 @@ def _deep_if_faster(
 ) -> tuple[Model, Pilot, Estimate] | None:
     """Return the search with magnus-deep, unless the model's scheme does as well at that cost."""
     deep, tol = model.deepened(options), options.tol or 0.0
-    cost = _DEEP_COST if isinstance(grids, EqualGrids) else _GRADED_DEEP_COST
+    cost = _DEEP_COST if isinstance(grids.pilot(grids.least), int) else _GRADED_DEEP_COST
 
     def error_at_the_cost_of(deep_steps: int) -> float:
         # Four times a count has a grid of its own, and six times may not.

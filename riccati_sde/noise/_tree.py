@@ -78,9 +78,14 @@ class TreeGrid(UnevenGrid, GridOnTree):
         return int(self._group * (leaves + (0 if is_round else _NODES_OF_ANY_TIME)))
 
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:
-        d, out = self.noises, empty_blocks(len(blocks), len(steps), request.width)
+        cuts = self._cuts[steps.start * self._group : steps.stop * self._group + 1].copy()
+        return self._between(request, blocks, cuts, stop)
+
+    def _between(self, request: Request, blocks: range, cuts: Array, stop: Array) -> Array:
+        """Return the integrals of the steps between these positions in the tree."""
+        d, steps = self.noises, (len(cuts) - 1) // self._group
+        out = empty_blocks(len(blocks), steps, request.width)
         if d:
-            cuts = self._cuts[steps.start * self._group : steps.stop * self._group + 1].copy()
             levels = self._levels(request, cuts)
             depth = int(max(levels.max(), 53 - np.frexp(cuts[cuts > 0][0])[1]))
             sampled = self._source.areas == "sampled"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from problems import Field, end_state
+from problems import RICCATI, Field, end_state
 from scipy.integrate import quad
 
 import riccati_sde as rs
@@ -79,6 +79,16 @@ def test_steps_and_method_replay_a_run(tol):
     run = rs.solve(LOGISTIC, 0, (0, 2), tol=tol, **options)
     again = rs.solve(LOGISTIC, 0, (0, 2), steps=run.steps, method=run.method, **options)
     xr.testing.assert_equal(run.u, again.u)
+
+
+@pytest.mark.parametrize("saves", [[0.3, 1], np.linspace(0, 1, 11), [0.5, 0.5 + 1e-13, 0.7]])
+def test_deep_steps_meet_the_tolerance_at_times_that_split_them(saves):
+    options = {"paths": 100, "seed": 1, "save": saves}
+    run = rs.solve(RICCATI, np.eye(2), (0, 1), tol=1e-5, method="magnus-deep", **options)
+    times = np.union1d(np.linspace(0, 1, 8193), saves)
+    fine = rs.solve(RICCATI, np.eye(2), (0, 1), steps=times, method="magnus-sharp", **options)
+    np.testing.assert_allclose(run.W, fine.W, atol=1e-12)
+    assert relative_error(run.u.values[:, -1], fine.u.values[:, -1]) < 1e-5
 
 
 def test_a_fine_run_that_has_diverged_does_not_pass_for_a_reference():

@@ -101,7 +101,7 @@ def test_a_tolerance_covers_the_cost_of_each_path():
         return rs.lq.simulate(plant, 0, starts, (0, 1), Q=1, save=[1 / 3], **options)
 
     run = simulate(tol=1e-2, seed=np.random.default_rng(0))
-    fine = simulate(steps=16 * run.attrs["steps"], seed=run.attrs["seed"])
+    fine = simulate(steps=np.union1d(np.linspace(0, 1, 1025), [1 / 3]), seed=run.attrs["seed"])
     assert np.linalg.norm(run.cost - fine.cost) < 1e-2 * np.linalg.norm(fine.cost)
     lazy = simulate(tol=1e-2, seed=run.attrs["seed"], chunks=150)
     xr.testing.assert_allclose(lazy.compute(), run, rtol=1e-13)

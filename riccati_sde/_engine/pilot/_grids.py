@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._base import SINGLE_EPSILON, Array, even_times, snapped, time_rounding
-from .._numerics import Variation
-from ..noise import FINEST_LEVEL, Brownian, fewest_steps_dividing, fewest_steps_through
-from ._model import Model
-from ._options import RunOptions
+from ..._base import SINGLE_EPSILON, Array, Span, even_times, snapped, time_rounding
+from ..._numerics import Variation
+from ...noise import FINEST_LEVEL, Brownian, fewest_steps_dividing, fewest_steps_through
+from .._model import Model
+from .._options import RunOptions
 from ._sample import covering_sample
 
 _MILD = 4  # Where the wanted density stays below this times its mean, equal steps do as well.
@@ -45,15 +45,21 @@ class Grids(ABC):
 class EqualGrids(Grids):
     """Multiples of `unit` that divide the `available` steps of the caller's noise.
 
-    Without those, the counts are powers of two, since a seed gives them all one Wiener path.
+    Without those, a unit that is a power of two keeps to such counts, since a seed gives them all
+    one Wiener path.
     """
 
     def __init__(self, unit: int, least: float, available: int | None) -> None:
         self.unit, self._available = unit, available
         self.least = self.fitting(least)
 
+    @property
+    def keeps_the_path(self) -> bool:
+        """Whether the run's noise has the same Wiener paths on all these grids."""
+        return self._available is not None or self.unit.bit_count() == 1
+
     def fitting(self, wanted: float) -> int:
-        if self._available is None:
+        if self._available is None and self.keeps_the_path:
             return _power_of_two(max(wanted, self.unit))
         return self.unit * math.ceil(wanted / self.unit)
 
@@ -89,12 +95,12 @@ class GradedGrids(Grids):
         self._is_uniform = np.ptp(density) <= _MARGIN
         # Up to this count, the fixed times alone are close enough together.
         shares = np.diff(np.interp(self._with_fixed(cells[[0, -1]]), cells, self._cumulative))
-        self.least = _power_of_two(1 / shares.max() + _MARGIN) // 2
+        self.least = self._unsplit = _power_of_two(1 / shares.max() + _MARGIN) // 2
 
     def fitting(self, wanted: float) -> int:
         return _power_of_two(wanted) if self._is_uniform else math.ceil(wanted)
 
-    def pilot(self, count: int) -> Array:
+    def pilot(self, count: int) -> int | Array:
         return self._with_fixed(self._halved(count))
 
     def final(self, count: int) -> int | Array:
@@ -117,7 +123,7 @@ class GradedGrids(Grids):
             width = 2.0**-level
             first, last = (start + (end - start) * share for share in (left, left + width))
             before, after = (np.interp(t, self._cells, self._cumulative) for t in (first, last))
-            split = ((after - before) * count > 1 + _MARGIN) & (count > self.least)
+            split = ((after - before) * count > 1 + _MARGIN) & (count > self._unsplit)
             hidden = np.sort(places[longest * (1 + _MARGIN) < width * (end - start)])
             split |= np.searchsorted(hidden, last, "right") > np.searchsorted(hidden, first)
             split &= last - first > 4 * time_rounding(last, start)
@@ -142,11 +148,30 @@ class GradedGrids(Grids):
         return nodes
 
 
+class SplitGrids(GradedGrids):
+    """A power of two of equal steps, split at fixed times that are nodes of `equal` ones.
+
+    The pilot's paths are its own, so it takes those equal steps, which are cheaper and no shorter.
+    """
+
+    def __init__(self, span: Span, variation: Variation, saved: Array, equal: EqualGrids) -> None:
+        super().__init__(np.array(span), np.ones(1), variation, saved, None, None)
+        self._unit = equal.unit
+        fixed_steps = len(self._with_fixed(np.array(span))) - 1
+        if fixed_steps < equal.least:
+            self.least = self.fitting(equal.least)
+
+    def pilot(self, count: int) -> int:
+        return self._unit * max(1, count // self._unit)
+
+
 def _power_of_two(least: float) -> int:
     return 1 << (max(math.ceil(least), 1) - 1).bit_length()
 
 
-def choose_grids(model: Model, options: RunOptions, variation: Variation, saved: Array) -> Grids:
+def choose_grids(
+    model: Model, options: RunOptions, variation: Variation, saved: Array, is_observed: bool
+) -> Grids:
     """Return equal steps wherever they are about as good, since they are cheaper and replay."""
     (start, end), noise = model.span, options.noise
     assert noise is None or isinstance(noise, Brownian)
@@ -156,8 +181,12 @@ def choose_grids(model: Model, options: RunOptions, variation: Variation, saved:
     fixed = np.concatenate([saved, variation.jumps, variation.sharp_kinks])
     equal = _equal_grids(model, options, fixed, least) if is_mild else None
     if equal and equal.unit <= max(_CHEAP_UNIT, 2 * len(fixed)):
-        return equal
+        if equal.keeps_the_path:
+            return equal
+        if not is_observed:  # A sum is more accurate on equal steps, so those would flatter it.
+            return SplitGrids(model.span, variation, saved, equal)
     density = np.ones_like(density) if is_mild else density
+    equal = equal if equal and equal.keeps_the_path else None
     return GradedGrids(cells, density, variation, saved, noise, equal)
 
 
@@ -174,7 +203,7 @@ def _equal_grids(
     start, end = model.span
     unit = fewest_steps_through(nodes, model.span)
     available = available_steps(model, options)
-    if unit is None or (available or _power_of_two(unit)) % unit:
+    if unit is None or (available or unit) % unit:
         return None
     # A time is moved to its node, so it may be off by no more than float32 would make it.
     nearest = even_times(model.span, unit, np.rint((nodes - start) / (end - start) * unit))

@@ -7,23 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, time_rounding
-from ..noise import NoiseGrid
-from ._coupled import CoupledRuns
-from ._distances import (
+from ..._base import Array, time_rounding
+from ...noise import NoiseGrid
+from .._coupled import CoupledRuns
+from .._distances import (
     largest_error,
     relative_errors,
     root_mean_square,
     tail_allowance,
     typical_magnitude,
 )
+from .._model import Model
+from .._observer import Observer
+from .._options import RunOptions
+from ..steppers import TooStiff
 from ._grids import Grids
-from ._model import Model
-from ._observer import Observer
-from ._options import RunOptions
 from ._sample import Sample, covering_sample
 from ._work import StepCost, step_cost
-from .steppers import TooStiff
 
 _UNCONVERGED = 0.5  # So large an error says nothing of how it will fall.
 _SECONDS = 7.0  # for all runs of a pilot, as estimated from their sizes
@@ -119,7 +119,7 @@ class Pilot:
         resolving = min(
             resolving, _RESOLVING_STEPS * finest / _FINEST_STEPS / math.prod(starts.shape)
         )
-        most = max(finest // self._ratio, _LEAST_GROWTH * self._steps(self.least), resolving)
+        most = max(finest // self._ratio, _LEAST_GROWTH * self.steps(self.least), resolving)
         self._most, self._seconds_left = grids.fitting(most), _SECONDS
         self._samples: dict[int, Sample] = {}
 
@@ -137,7 +137,7 @@ class Pilot:
         """Tell whether this count can still be measured without keeping the caller waiting."""
         if count > self._most:
             return False
-        steps = self._steps(count)
+        steps = self.steps(count)
         return self._seconds(steps, self._paths(steps)) <= self._seconds_left
 
     def measure(self, count: int, times: Array, *, against_peak: bool = False) -> Estimate:
@@ -191,7 +191,8 @@ class Pilot:
         error = root_mean_square(coarse - fine, weights) - observer.rounding(self._model.span)
         return float(error / root_mean_square(fine, weights)) if error > 0 else 0.0
 
-    def _steps(self, count: int) -> int:
+    def steps(self, count: int) -> int:
+        """Return the number of steps on which this count is measured."""
         chosen = self.grids.pilot(count)
         return len(chosen) - 1 if isinstance(chosen, np.ndarray) else chosen
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import Array, Starts
+from ..._base import Array, Starts
 
 _EXTREME_SHARE = 1 / 4  # of a sample
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import LANES
-from ..noise import NoiseGrid
-from ._model import Model
+from ...kernels import LANES
+from ...noise import NoiseGrid
+from .._model import Model
 
 _CALL_SECONDS = 12e-6  # for one call of a field, with the arithmetic that a step does on its value
 _ENTRY_SECONDS = 10e-9  # and for each entry of that value

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from itertools import compress, takewhile
 
-from .._base import Array
+from ..._base import Array
 from ._grids import Grids
 from ._pilot import Estimate, Pilot
 
@@ -24,7 +24,7 @@ def search(pilot: Pilot, saved: Array, tol: float) -> Estimate:
         history.append(pilot.measure(count, saved))
     latest = history[-1]
     if not _is_accurate(latest, tol):
-        return replace(latest, rate=_fitted_rate(history))
+        return replace(latest, rate=_fitted_rate(pilot, history))
     if latest.loses_paths:  # Shorter steps did not help, so the run will flag those paths.
         return _accurate_since(history, tol)
     coarser = history[max(len(history) - 2, 0)]
@@ -72,7 +72,7 @@ def _next_count(pilot: Pilot, history: list[Estimate], tol: float) -> int | None
     return grids.fitting(2 * latest.steps) if needs_rate else None
 
 
-def _fitted_rate(history: list[Estimate]) -> float:
+def _fitted_rate(pilot: Pilot, history: list[Estimate]) -> float:
     """Return the power with which the error has lately been falling, at most the order."""
     *before, latest = history
     if not latest.converges:
@@ -82,5 +82,8 @@ def _fitted_rate(history: list[Estimate]) -> float:
     before = list(compress(before, is_usable)) or [replace(before[-1], measured=1.0, rate=0.0)]
     far_enough = (e for e in before[::-1] if _FITTED_GROWTH * e.steps <= latest.steps)
     earlier, order = next(far_enough, before[0]), max(latest.rate, before[-1].rate)
-    rate = math.log(earlier.measured / latest.measured) / math.log(latest.steps / earlier.steps)
+    growth = pilot.steps(latest.steps) / pilot.steps(earlier.steps)
+    if growth <= 1:  # Two counts may share a grid.
+        return latest.rate
+    rate = math.log(earlier.measured / latest.measured) / math.log(growth)
     return order if rate > _NOMINAL * order else max(_LEAST_RATE, rate)
