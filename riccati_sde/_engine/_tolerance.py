@@ -132,19 +132,25 @@ def _why_unconverged(model: Model, finest: Estimate) -> str:
 def _deep_if_faster(
     model: Model, options: RunOptions, grids: Grids, pilot: Pilot, saved: Array
 ) -> tuple[Model, Pilot, Estimate] | None:
-    """Return the search with magnus-deep, unless the model's scheme does as well at that cost."""
+    """Return the search with a dearer scheme, unless the model's own does as well at that cost."""
     deep, tol = model.deepened(options), options.tol or 0.0
-    cost = _DEEP_COST if isinstance(grids.pilot(grids.least), int) else _GRADED_DEEP_COST
+    is_graded = not isinstance(grids.pilot(grids.least), int) and not pilot.runs_python
+    cost = _GRADED_DEEP_COST if is_graded else _DEEP_COST
 
     def error_at_the_cost_of(deep_steps: int) -> float:
         # Four times a count has a grid of its own, and six times may not.
-        return pilot.measure(_DEEP_COST * deep_steps, saved).at(cost * deep_steps)
+        count = _DEEP_COST * deep_steps
+        while not pilot.has_time_for(count) and count >= 2 * pilot.least:
+            count = grids.fitting(count // 2)
+        found = pilot.measure(count, saved)
+        return found.at(cost * deep_steps) if found.converges and not found.loses_paths else np.inf
 
     if deep is None or error_at_the_cost_of(pilot.least) <= ACCEPTED * tol:
         return None
     own = Pilot(deep, options, grids, tol)
     estimate = search(own, saved, tol)
-    wins = error_at_the_cost_of(estimate.steps) > max(estimate.error, ACCEPTED * tol)
+    pilot.make_way_for(own)
+    wins = error_at_the_cost_of(estimate.steps) >= max(estimate.error, ACCEPTED * tol)
     return (deep, own, estimate) if wins else None
 
 

@@ -27,6 +27,7 @@ from ._work import StepCost, step_cost
 
 _UNCONVERGED = 0.5  # So large an error says nothing of how it will fall.
 _SECONDS = 7.0  # for all runs of a pilot, as estimated from their sizes
+_SHARED = 0.6  # of the time of another scheme's pilot; the rest is left to compare the two
 _SECONDS_ON_PATHS = 1.0  # A count that takes longer is measured on fewer paths,
 _FEWEST_PYTHON_PATHS = 4  # down to so many where each costs its own share.
 _DIVERGED = 1e3  # times the coarse run's peak
@@ -134,11 +135,16 @@ class Pilot:
         return self._cost.runs_python
 
     def affords(self, count: int) -> bool:
-        """Tell whether this count can still be measured without keeping the caller waiting."""
-        if count > self._most:
-            return False
+        """Tell whether this count is worth measuring, and would not keep the caller waiting."""
+        return count <= self._most and self.has_time_for(count)
+
+    def has_time_for(self, count: int) -> bool:
         steps = self.steps(count)
         return self._seconds(steps, self._paths(steps)) <= self._seconds_left
+
+    def make_way_for(self, other: "Pilot") -> None:
+        """Give up some time for what the pilot of another scheme has taken."""
+        self._seconds_left -= _SHARED * (_SECONDS - other._seconds_left)
 
     def measure(self, count: int, times: Array, *, against_peak: bool = False) -> Estimate:
         """Return the largest relative error near some of `times` and at the end.
