@@ -1,6 +1,7 @@
 """What the engine runs: something that can be stepped, with its starts, span and scheme."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -85,6 +86,10 @@ class Model(ABC):
         A scheme that halves its own steps must do so more strictly there, or both runs would take
         the same inner steps.
         """
+        return self
+
+    def metered(self, meter: Callable[[int], None]) -> Self:
+        """Return the model that tells `meter` the entries in each call of a field."""
         return self
 
     @property

@@ -122,6 +122,7 @@ def _require_within_reach(
 
 def _why_unconverged(model: Model, finest: Estimate) -> str:
     fault = "overflow or fail" if finest.loses_paths else "are far from converging"
+    fault = "need too many inner steps" if finest.is_cut else fault
     cause = model.roughness or "a solution that explodes, a stiff drift or chaos"
     return (
         f"the pilot's paths {fault} on every grid that it can afford, up to {finest.steps:,} "

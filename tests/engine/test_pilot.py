@@ -173,6 +173,20 @@ def test_the_work_on_a_large_state_is_bounded_and_roughness_is_named(brief_pilot
     assert sum(entries) < 1e8
 
 
+@pytest.mark.parametrize("method", ["lie", "implicit"])
+def test_inner_steps_count_towards_the_pilots_work(method, brief_pilot):
+    calls = []
+
+    def van_der_pol(t, state):
+        calls.append(t)
+        x, v = state.T
+        return np.stack([v, 100 * (1 - x * x) * v - x], axis=-1)
+
+    with pytest.raises(ValueError, match="out of reach"):
+        rs.solve(rs.SDE(van_der_pol, [[0, 0.5]]), [2, 0], (0, 1e3), tol=1e-3, method=method, seed=1)
+    assert len(calls) < 1e5
+
+
 def test_exact_steps_follow_the_callers_own_noise():
     equation, times = rs.LinearSDE(-300, diffusion_offsets=1), np.linspace(0, 1, 2**15 + 1)
     noise = rs.Brownian(1, (0, 1), 2**15, paths=100, seed=1)

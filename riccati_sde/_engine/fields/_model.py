@@ -1,5 +1,6 @@
 """An equation with any fields as a model."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
@@ -66,6 +67,10 @@ class FieldProblem(Model):
 
     def as_reference(self) -> Self:
         return replace(self, strictness=_STRICTER)
+
+    def metered(self, meter: Callable[[int], None]) -> Self:
+        fields = replace(self.survey.fields, meter=meter)
+        return replace(self, survey=replace(self.survey, fields=fields))
 
     @property
     def roughness(self) -> str | None:

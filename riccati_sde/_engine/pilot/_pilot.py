@@ -23,11 +23,13 @@ from .._options import RunOptions
 from ..steppers import TooStiff
 from ._grids import Grids
 from ._sample import Sample, covering_sample
-from ._work import StepCost, step_cost
+from ._work import Meter, StepCost, TooDear, step_cost
 
 _UNCONVERGED = 0.5  # So large an error says nothing of how it will fall.
 _SECONDS = 7.0  # for all runs of a pilot, as estimated from their sizes
 _SHARED = 0.6  # of the time of another scheme's pilot; the rest is left to compare the two
+_OVERRUN = 8  # times the expected work, or one such share of the rest, until errors begin to fall
+_LEAST_OVERRUN = 1.5  # times the expected work, which any runs are allowed
 _SECONDS_ON_PATHS = 1.0  # A count that takes longer is measured on fewer paths,
 _FEWEST_PYTHON_PATHS = 4  # down to so many where each costs its own share.
 _DIVERGED = 1e3  # times the coarse run's peak
@@ -52,6 +54,7 @@ class Estimate:
 
     With `loses_paths`, it is that of the other paths, and shorter steps might keep those too.
     `allowance` is a factor for the rare paths that the pilot is likely to have missed.
+    With `is_cut`, the runs took too much work, and were given up.
     """
 
     steps: int
@@ -59,6 +62,7 @@ class Estimate:
     rate: float
     loses_paths: bool = False
     allowance: float = 1.0
+    is_cut: bool = False
 
     @property
     def error(self) -> float:
@@ -122,6 +126,7 @@ class Pilot:
         )
         most = max(finest // self._ratio, _LEAST_GROWTH * self.steps(self.least), resolving)
         self._most, self._seconds_left = grids.fitting(most), _SECONDS
+        self._converges = False
         self._samples: dict[int, Sample] = {}
 
     @cached_property
@@ -129,6 +134,12 @@ class Pilot:
         model = self._model
         options = replace(self._options.for_pilot(1), areas="sampled")
         return step_cost(model, options.grid(model.noises, model.span, self._most))
+
+    @cached_property
+    def _least_fine(self) -> int:
+        """The fewest steps of a fine run, which are fewer for a very large state."""
+        affordable = _SECONDS_ON_PATHS / self._cost.seconds(1, _FEWEST_PYTHON_PATHS)
+        return int(min(_LEAST_FINE_STEPS[0], affordable)) if self._model.varies else 0
 
     @property
     def runs_python(self) -> bool:
@@ -151,15 +162,31 @@ class Pilot:
 
         With `against_peak`, an entry's size is its largest over the whole span.
         """
-        trial = self._trial(count, _LEAST_FINE_STEPS[0] * self._model.varies)
+        trial = self._trial(count, self._least_fine)
+        expected, left = self._seconds(trial.steps, trial.runs.paths), self._seconds_left
+        # Steps that need many inner ones are too long, so the time is better spent on shorter ones.
+        patience = left if self._converges else max(_OVERRUN * expected, left / _OVERRUN)
+        meter = Meter(self._model, max(min(patience, left), _LEAST_OVERRUN * expected))
+        metered = trial._replace(model=trial.model.metered(meter))
+        try:
+            estimate, seconds = self._compare(metered, count, times, against_peak)
+        except TooDear:
+            estimate, seconds = Estimate(count, np.inf, self._model.scheme.order, is_cut=True), 0
+        self._seconds_left -= max(seconds, meter.seconds)
+        self._converges = estimate.converges
+        return estimate
+
+    def _compare(
+        self, trial: _Trial, count: int, times: Array, against_peak: bool
+    ) -> tuple[Estimate, float]:
+        """Return the estimate of a trial, and the seconds that its runs should have taken."""
         model, runs, steps, weights = trial
         save, order = _checked_times(runs.grid(steps), times), model.scheme.order
         coarse, coarse_magnitude, _ = trial.watched(steps, save)
         ratio = runs.fine_steps // steps
         if np.isnan(coarse[:, -1]).any(axis=(1, 2)).all():
-            self._seconds_left -= self._cost.seconds(steps, runs.paths)
-            return Estimate(count, np.inf, order, loses_paths=True)
-        self._seconds_left -= self._seconds(steps, runs.paths)
+            lost = Estimate(count, np.inf, order, loses_paths=True)
+            return lost, self._cost.seconds(steps, runs.paths)
         fine, sizes = self._fine(trial, save, coarse_magnitude.max(axis=0))
         sizes = np.broadcast_to(sizes.max(axis=0), sizes.shape) if against_peak else sizes
 
@@ -185,7 +212,8 @@ class Pilot:
         # From one start, the paths that a Riccati equation loses on both grids have met poles.
         meets_poles = model.has_poles and model.starts.paths is None
         loses_paths = bool(np.isnan(errors).any()) and not meets_poles
-        return Estimate(count, error / (1 - ratio**-order), order, loses_paths, allowance)
+        estimate = Estimate(count, error / (1 - ratio**-order), order, loses_paths, allowance)
+        return estimate, self._seconds(steps, runs.paths)
 
     def observed_error(self, count: int, observer: Observer) -> float:
         """Return the relative root-mean-square error of the observer's totals."""
@@ -205,7 +233,7 @@ class Pilot:
     def _seconds(self, steps: int, paths: int) -> float:
         """Return the cost of the coarse run, the fine one and any between them."""
         between = math.isqrt(self._ratio) * self._model.varies
-        fine = max(steps * self._ratio, _LEAST_FINE_STEPS[0] * self._model.varies)
+        fine = max(steps * self._ratio, self._least_fine)
         return self._cost.seconds(steps * (1 + between) + fine, paths)
 
     def _paths(self, steps: int) -> int:
@@ -232,6 +260,8 @@ class Pilot:
             self._samples[paths] = covering_sample(self._model.starts, paths)
         starts, weights = self._samples[paths]
         model, options = replace(self._model, starts=starts), self._options.for_pilot(paths)
+        if self.runs_python:  # The calls are then counted alike on every machine.
+            options = replace(options, threads=1)
         runs = CoupledRuns(model, options, [steps], fine_steps, order, times)
         return _Trial(model, runs, steps, weights)
 

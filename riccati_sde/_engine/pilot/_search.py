@@ -21,7 +21,10 @@ def search(pilot: Pilot, saved: Array, tol: float) -> Estimate:
     """Return the estimate that meets `tol`, or else the finest, with a rate for extrapolation."""
     history = [pilot.measure(pilot.least, saved)]
     while (count := _next_count(pilot, history, tol)) is not None:
-        history.append(pilot.measure(count, saved))
+        estimate = pilot.measure(count, saved)
+        if estimate.is_cut and history[-1].converges:  # The time is up.
+            break
+        history.append(estimate)
     latest = history[-1]
     if not _is_accurate(latest, tol):
         return replace(latest, rate=_fitted_rate(pilot, history))
@@ -68,14 +71,14 @@ def _next_count(pilot: Pilot, history: list[Estimate], tol: float) -> int | None
         if candidate > latest.steps and pilot.affords(candidate):
             return candidate
     # However dear the steps are, no rate is trusted before it has been seen.
-    needs_rate = len(history) == 1 and not _is_accurate(latest, tol)
+    needs_rate = len(history) == 1 and not _is_accurate(latest, tol) and not latest.is_cut
     return grids.fitting(2 * latest.steps) if needs_rate else None
 
 
 def _fitted_rate(pilot: Pilot, history: list[Estimate]) -> float:
     """Return the power with which the error has lately been falling, at most the order."""
     *before, latest = history
-    if not latest.converges:
+    if not latest.converges or not before:
         return _LEAST_RATE
     # An error of an unstable grid falls abruptly, which says nothing of the order.
     is_usable = [estimate.converges and estimate.measured > 0 for estimate in before]

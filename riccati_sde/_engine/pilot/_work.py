@@ -10,11 +10,34 @@ from ...noise import NoiseGrid
 from .._model import Model
 
 _CALL_SECONDS = 12e-6  # for one call of a field, with the arithmetic that a step does on its value
-_ENTRY_SECONDS = 10e-9  # and for each entry of that value
+_ENTRY_SECONDS = 15e-9  # and for each entry of that value
 _INTEGRAL_SECONDS = 2e-9  # for one integral of one sub-step on one path
 _TABLE_SECONDS = 10e-6  # for the coefficients of one step, where they vary
-_CALLS = {"euler-maruyama": 1, "milstein": 2, "runge-kutta": 4}  # of each field in a step
+_CALLS = {
+    "euler-maruyama": 1,
+    "milstein": 2,
+    "runge-kutta": 4,
+    "implicit": 12,
+}  # of each field in a step
 _MOST_CALLS = 8  # A method with inner steps takes about so many.
+_IMPLICIT_SHARE = 3  # times as much, with the linear algebra that follows each call
+
+
+class TooDear(Exception):
+    """A run has done more work than its `Meter` allows."""
+
+
+class Meter:
+    """Counts the calls of fields, since a scheme that halves its steps may make any number."""
+
+    def __init__(self, model: Model, allowed_seconds: float) -> None:
+        self.seconds, self._allowed = 0.0, allowed_seconds
+        self._share = _IMPLICIT_SHARE if model.scheme.method == "implicit" else 1
+
+    def __call__(self, entries: int) -> None:
+        self.seconds += self._share * (_CALL_SECONDS + entries * _ENTRY_SECONDS)
+        if self.seconds > self._allowed:
+            raise TooDear
 
 
 class StepCost(NamedTuple):

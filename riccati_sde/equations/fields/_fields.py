@@ -1,6 +1,6 @@
 """A user's fields, called safely on many paths."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +35,7 @@ class Fields:
     rounding: float = EPSILON
     is_complex: bool = False
     window: Span = (-np.inf, np.inf)
+    meter: Callable[[int], None] | None = None  # It is told the entries of each call.
 
     @property
     def nudge(self) -> float:
@@ -85,6 +86,8 @@ class Fields:
         return (self.one(k, t, y + self.nudge * move) - value) / self.nudge
 
     def _value(self, k: int, t: float, y: Array) -> Array:
+        if self.meter:
+            self.meter(y.size)
         found = self.as_returned(k, t, y)
         if found.dtype.kind == "c" and not self.is_complex:
             raise TypeError(
