@@ -27,6 +27,11 @@ _WORDING = {
         "tol holds at the end time, but earlier errors reach about {error:.1g}. To control them "
         "too, list the times in save."
     ),
+    "rare errors": (
+        "tol is missed: halving the steps changes the paths by {error:.1g}, and {count} of {paths} "
+        "by far more than tol, as where paths part at a barrier. Their law is less affected. For "
+        "each path, take a smaller tol."
+    ),
     "exact in law": (
         "The paths have the right law, but do not follow the given noise to tol: the drift is too "
         "fast for its steps. Pass a Brownian with more, or seed= if the law is enough."

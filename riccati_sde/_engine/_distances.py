@@ -10,7 +10,6 @@ _ORDINARY_SHARE = 0.9  # of the paths; where poles occur, the others do not set 
 _NEAR_POLE = 3.0  # times that size; beyond it, errors are measured in 1 / u
 _LOST_SHARE = 0.01  # of the paths; if a coarse grid loses more than the fine one, it is unstable
 _TAIL, _PATHS_FOR_TAIL = 12, 96  # The largest errors show the tail, if they are few among all.
-_MORE_PATHS = 256  # times the pilot's; an error as rare as one in so many is allowed for
 
 
 def euclidean_distance(first: Array, second: Array) -> Array:
@@ -87,16 +86,15 @@ def largest_error(errors: Array, fine: Array, weights: Array) -> float:
     return float(root_mean_square(errors, weights).max())
 
 
-def tail_allowance(errors: Array) -> float:
-    """Return by what factor the root mean square of `errors` would grow on many more paths.
+def tail_power(errors: Array) -> float:
+    """Return the power p with which the largest of n errors grows, or 0 if the paths are few.
 
-    Where paths part at a barrier, or in chaos, a few have errors far above the rest. If the largest
-    of n errors is about n^p with p > 1/2, their root mean square grows as n^(p - 1/2). Hill's
+    Where paths part at a barrier, or in chaos, a few have errors far above the rest. If p > 1/2,
+    even their root mean square grows with the number of paths, as n^(p - 1/2). Hill's
     estimate of p is the mean logarithm of the largest errors, relative to the next one.
     """
     worst = np.nan_to_num(errors).reshape(len(errors), -1).max(axis=1)
     next_one, *largest = np.sort(worst)[-_TAIL - 1 :]
     if len(worst) < _PATHS_FOR_TAIL or not next_one > 0:
-        return 1.0
-    power = np.mean(np.log(largest) - np.log(next_one))
-    return float(_MORE_PATHS ** (np.clip(power, 1 / 2, 1) - 1 / 2))
+        return 0.0
+    return float(np.mean(np.log(largest) - np.log(next_one)))

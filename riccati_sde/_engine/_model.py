@@ -20,12 +20,16 @@ _UNKNOWN_TERMS = 1e-3  # of an entry's peak, where a model cannot tell a decay f
 
 
 class Steps(NamedTuple):
-    """A grid, the relative error to expect on it, and any remarks; also the model that takes it."""
+    """A grid, the relative error to expect on it, and any remarks; also the model that takes it.
+
+    An `audit` takes the values and their times after the run, and may remark on them.
+    """
 
     grid: NoiseGrid
     error: float
     remarks: list[Remark | None]
     model: "Model | None" = None
+    audit: Callable[[Array, Array], Remark | None] | None = None
 
 
 class Solved(NamedTuple):

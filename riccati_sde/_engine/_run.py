@@ -87,6 +87,7 @@ def _take_steps(
     if options.chunks is None:
         done = job.compute(range(paths), options)
         arrays, remark = done.arrays, done.remark
+        remarks.append(chosen.audit(arrays["values"], saves.times()) if chosen.audit else None)
         remarks += _remarks_on(arrays, model)
     else:
         arrays, remark = lazy_arrays(job, paths, options)

@@ -11,6 +11,7 @@ from ._observer import Observer
 from ._options import RunOptions
 from .pilot import (
     ACCEPTED,
+    Audit,
     Estimate,
     Grids,
     Pilot,
@@ -96,7 +97,10 @@ def choose_steps(model: Model, options: RunOptions, observer: Observer | None) -
             earlier := replace(estimate, measured=earlier, allowance=1.0).at(count)
         ) > _UNREMARKABLE * tol:
             remarks.append(Remark("early errors", {"error": earlier}))
-    return Steps(grid, error, remarks, model)
+    # Halved steps would draw other areas, and so differ for another reason.
+    is_audited = pilot.has_seen_outliers and model.scheme.noise in ("additive", "commuting")
+    audit = Audit(model, grid, options, pilot.largest_sizes) if is_audited else None
+    return Steps(grid, error, remarks, model, audit)
 
 
 def _require_within_reach(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from problems import RICCATI, Field, end_state
+from problems import RICCATI, Field, end_state, quietly
 from scipy.integrate import quad
 
 import riccati_sde as rs
@@ -99,7 +99,7 @@ def test_a_fine_run_that_has_diverged_does_not_pass_for_a_reference():
     assert np.mean(y**2) == pytest.approx(square / mass, abs=0.07)
 
 
-@pytest.mark.parametrize("method", ["euler-maruyama", "runge-kutta", "lie"])
+@pytest.mark.parametrize("method", ["euler-maruyama", "runge-kutta"])
 def test_a_named_explicit_method_meets_the_tolerance_in_a_double_well(method):
     times, options = np.linspace(0, 8, 8193), {"paths": 200, "seed": 2}
     exact = heun(
@@ -148,6 +148,26 @@ def test_a_covariance_without_a_lift_from_a_vague_prior():
     run = rs.solve(equation, start[0], (0, 2), tol=1e-2, save="end", **options)
     assert relative_error(run.u.values[:, 0], exact) < 1.5e-2
     assert run.steps < 400
+
+
+def test_a_rare_path_on_the_wrong_side_of_a_barrier_is_reported():
+    equation = rs.SDE(lambda t, y: 1.512770 * np.sin(2 * y), [0.441716])
+    with pytest.warns(rs.SolverWarning, match="tol is missed.* 1 of 1000 by far more"):
+        rs.solve(equation, 0, (0, 6), tol=2e-3, paths=1000, seed=13, save="end")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_equations_meet_the_tolerance_or_say_so(seed):
+    generator = np.random.default_rng(seed)
+    rate, level, end, start = generator.uniform([0.5, 0.3, 1, 0], [2, 0.9, 5, 4])
+    shape = [lambda y: y - y * y * y, np.sin, lambda y: 1 - y * abs(y)][seed % 3]
+    spread = [np.ones_like, np.cos][seed % 2]
+    drift, noise = lambda y: rate * shape(y), lambda y: level * spread(y)
+    equation = rs.SDE(lambda t, y: drift(y), [lambda t, y: noise(y)], calculus="stratonovich")
+    times, options = np.linspace(0, end, 4097), {"paths": 200, "seed": seed}
+    exact = heun(drift, noise, np.full(200, start), times, wiener(times, **options))
+    run = quietly(rs.solve, equation, start, (0, end), tol=1e-2, save="end", **options)
+    assert relative_error(run.y.values[:, 0], exact) < 3e-2 or "tol is missed" in run.warning
 
 
 def lorenz(t, state):

@@ -14,7 +14,7 @@ from .._distances import (
     largest_error,
     relative_errors,
     root_mean_square,
-    tail_allowance,
+    tail_power,
     typical_magnitude,
 )
 from .._model import Model
@@ -32,6 +32,8 @@ _OVERRUN = 8  # times the expected work, or one such share of the rest, until er
 _LEAST_OVERRUN = 1.5  # times the expected work, which any runs are allowed
 _SECONDS_ON_PATHS = 1.0  # A count that takes longer is measured on fewer paths,
 _FEWEST_PYTHON_PATHS = 4  # down to so many where each costs its own share.
+_MORE_PATHS = 256  # times the pilot's; an error as rare as one in so many is allowed for
+_HEAVY_TAIL = 0.4  # as a power of the paths; normal errors show 0.15, and their products 0.3
 _DIVERGED = 1e3  # times the coarse run's peak
 _MOST_GROWTH = 50  # as a logarithm; no grid has so many more steps
 _PATHS = 16, 512  # Between these, the paths share a fixed number of entries.
@@ -126,7 +128,8 @@ class Pilot:
         )
         most = max(finest // self._ratio, _LEAST_GROWTH * self.steps(self.least), resolving)
         self._most, self._seconds_left = grids.fitting(most), _SECONDS
-        self._converges = False
+        self._converges = self.has_seen_outliers = False
+        self.largest_sizes = np.ones(starts.shape)
         self._samples: dict[int, Sample] = {}
 
     @cached_property
@@ -208,7 +211,10 @@ class Pilot:
                 ) / np.log(gap)
             order = max(observed, _LEAST_ORDER) if observed < _SUSPECT_ORDER * order else order
         # Only fields that run in Python can have barriers or chaos.
-        allowance = tail_allowance(errors[weights == weights.max()]) if self.runs_python else 1.0
+        power = tail_power(errors[weights == weights.max()]) if self.runs_python else 0.0
+        allowance = _MORE_PATHS ** (min(max(power, 1 / 2), 1) - 1 / 2)
+        self.has_seen_outliers |= power > _HEAVY_TAIL and 0 < error < _UNCONVERGED
+        self.largest_sizes = sizes.max(axis=0)
         # From one start, the paths that a Riccati equation loses on both grids have met poles.
         meets_poles = model.has_poles and model.starts.paths is None
         loses_paths = bool(np.isnan(errors).any()) and not meets_poles
