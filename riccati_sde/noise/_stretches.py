@@ -40,6 +40,7 @@ class StretchGrid(TreeGrid):
             yield these, slice(first, last), tree if level >= 0 else None, node
 
     def subdivided(self, parts: int) -> TreeGrid:  # type: ignore[override]
+        """Return a plain `TreeGrid`, since a copy would keep the levels of these steps."""
         return TreeGrid(self._source, self._times, shares_leaves=False).subdivided(parts)
 
     def integrals(self, request: Request, blocks: range, steps: range, stop: Array) -> Array:

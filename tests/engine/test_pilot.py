@@ -7,7 +7,8 @@ from problems import RICCATI, Field, end_state, quietly
 from scipy.integrate import quad
 
 import riccati_sde as rs
-from riccati_sde._engine import FieldProblem, _pilot
+from riccati_sde._engine import FieldProblem
+from riccati_sde._engine.pilot import _pilot
 
 LOGISTIC = rs.RiccatiSDE(Field(A=-1, D=1), [Field(B=0.4)], calculus="stratonovich")
 DOUBLE_WELL = rs.SDE(lambda t, y: y - y * y * y, [0.5])

@@ -106,8 +106,10 @@ def test_a_tolerance_covers_the_cost_of_each_path():
     lazy = simulate(tol=1e-2, seed=run.attrs["seed"], chunks=150)
     xr.testing.assert_allclose(lazy.compute(), run, rtol=1e-13)
 
-    given = simulate(tol=1e-2, noise=rs.Brownian(1, (0, 1), 315, paths=200, seed=0))
-    assert run.attrs["steps"] <= given.attrs["steps"] < 315
+    noise = rs.Brownian(1, (0, 1), 315, paths=200, seed=0)
+    given, fine = simulate(tol=1e-2, noise=noise), simulate(noise=noise)
+    assert given.attrs["steps"] < 315
+    assert np.linalg.norm(given.cost - fine.cost) < 1e-2 * np.linalg.norm(fine.cost)
     with pytest.warns(rs.SolverWarning, match="With 6 steps, x at the end meets tol but the cost"):
         simulate(tol=1e-2, noise=rs.Brownian(1, (0, 1), 6, paths=200, seed=0))
 
