@@ -258,7 +258,7 @@ class Pilot:
     def _trial(self, count: int, least_fine: int) -> _Trial:
         chosen = self.grids.pilot(count)
         times = chosen if isinstance(chosen, np.ndarray) else None
-        steps = count if times is None else len(times) - 1
+        steps = self.steps(count)
         fine_steps, order = steps * self._ratio, self._model.scheme.order
         while fine_steps < least_fine:
             fine_steps *= 2
