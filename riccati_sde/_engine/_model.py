@@ -93,7 +93,7 @@ class Model(ABC):
         return self
 
     def metered(self, meter: Callable[[int], None]) -> Self:
-        """Return the model that tells `meter` the entries in each call of a field."""
+        """Return the model for a pilot, which tells `meter` the entries in each call of a field."""
         return self
 
     @property

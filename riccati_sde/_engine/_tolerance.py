@@ -155,6 +155,8 @@ def _deep_if_faster(
     own = Pilot(deep, options, grids, tol)
     estimate = search(own, saved, tol)
     pilot.make_way_for(own)
+    if pilot.runs_python and not estimate.converges:
+        return None
     wins = error_at_the_cost_of(estimate.steps) >= max(estimate.error, ACCEPTED * tol)
     return (deep, own, estimate) if wins else None
 

@@ -45,6 +45,7 @@ class FieldProblem(Model):
 
     survey: Survey
     strictness: float = 1.0
+    shows_overshoot: bool = False  # If so, results are not projected on the domain.
 
     @property
     def direction(self) -> int:
@@ -63,14 +64,15 @@ class FieldProblem(Model):
 
     def stepper(self, grid: NoiseGrid) -> FieldStepper:
         grid = self.for_reading_at_nodes(grid)
-        return FieldStepper(self.survey, self.scheme, grid, self.strictness)
+        return FieldStepper(self.survey, self.scheme, grid, self.strictness, self.shows_overshoot)
 
     def as_reference(self) -> Self:
         return replace(self, strictness=_STRICTER)
 
     def metered(self, meter: Callable[[int], None]) -> Self:
         fields = replace(self.survey.fields, meter=meter)
-        return replace(self, survey=replace(self.survey, fields=fields))
+        # Two grids that are far too coarse may both leave the domain, and so agree on its edge.
+        return replace(self, survey=replace(self.survey, fields=fields), shows_overshoot=True)
 
     @property
     def roughness(self) -> str | None:

@@ -18,8 +18,14 @@ class FieldStepper(PythonStepper):
     """The state may overshoot the domain; what is shown does not."""
 
     def __init__(
-        self, survey: Survey, scheme: Analysis, grid: NoiseGrid, strictness: float = 1.0
+        self,
+        survey: Survey,
+        scheme: Analysis,
+        grid: NoiseGrid,
+        strictness: float,
+        shows_overshoot: bool,
     ) -> None:
+        self._is_projected = survey.fields.domain is not None and not shows_overshoot
         self._survey, self._scheme, self._strictness = survey, scheme, strictness
         self._method, order = FIELD_METHODS[scheme.method], scheme.order
         wanted = [area(*pair) for pair in survey.pairs] if order >= 1 else []
@@ -42,7 +48,7 @@ class FieldStepper(PythonStepper):
 
     def shown(self, node: int, t: float, h: float, y: Array) -> Array:
         fields, states = self._survey.fields, _by_entry(y)
-        if fields.domain:  # Negative infinity is a failure, and must not pass for zero.
+        if self._is_projected:  # Negative infinity is a failure, and must not pass for zero.
             states = np.where(np.isfinite(states), fields.inside(states), np.nan)
         halves_itself = self._method.is_implicit or self._scheme.method == "lie"
         if not halves_itself:

@@ -126,6 +126,7 @@ class Pilot:
         resolving = min(
             resolving, _RESOLVING_STEPS * finest / _FINEST_STEPS / math.prod(starts.shape)
         )
+        self._stable_steps = resolving / 2 if scheme.method == "runge-kutta" else 0
         most = max(finest // self._ratio, _LEAST_GROWTH * self.steps(self.least), resolving)
         self._most, self._seconds_left = grids.fitting(most), _SECONDS
         self._converges = self.has_seen_outliers = False
@@ -150,7 +151,9 @@ class Pilot:
 
     def affords(self, count: int) -> bool:
         """Tell whether this count is worth measuring, and would not keep the caller waiting."""
-        return count <= self._most and self.has_time_for(count)
+        # Explicit steps on a stiff drift show nothing until they are stable, and then soon do.
+        is_unstable = not self._converges and self.steps(count) <= self._stable_steps
+        return count <= self._most and (is_unstable or self.has_time_for(count))
 
     def has_time_for(self, count: int) -> bool:
         steps = self.steps(count)

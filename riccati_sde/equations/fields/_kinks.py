@@ -11,14 +11,14 @@ from ._fields import Fields
 _LINES, _CELLS = 8, 64  # The fields are read along so many lines, with so many cells on each.
 _BEYOND = 2.0  # Each line runs on by this many times its length, since many paths reach further.
 _SUSPECT = 1e-3  # of a field's size; a smooth field's fourth difference is mostly below it
-_MOST_ENTRIES = 1 << 21  # of all the states that are read at once
+_MOST_ENTRIES = 1 << 21  # on all the lines together, unless there is just one
+_AT_ONCE = 1 << 18  # entries in one call of a field
+_WATCHED_ENTRIES = 4096  # of a field's value
 
 
 def kinked_fields(fields: Fields, t: float, states: Array) -> set[int]:
     """Return the numbers of the fields with a kink or a jump near the states (entry, sample)."""
-    lines = min(_LINES, len(states), _MOST_ENTRIES // (_CELLS * len(states)))
-    if not lines:
-        return set()
+    lines = max(1, min(_LINES, len(states), _MOST_ENTRIES // (_CELLS * len(states))))
     # A line joins the two states that lie furthest apart in one entry.
     entries = states[np.linspace(0, len(states) - 1, lines).round().astype(int)].real
     first, last = states[:, entries.argmin(axis=1)], states[:, entries.argmax(axis=1)]
@@ -33,13 +33,22 @@ def kinked_fields(fields: Fields, t: float, states: Array) -> set[int]:
 
 
 def _has_kink(fields: Fields, k: int, t: float, origins: Array, lengths: Array) -> bool:
+    at_once = max(1, _AT_ONCE // len(origins))
+    stride = 1 + len(origins) // _WATCHED_ENTRIES
+
     def along(lines: Array, shares: Array) -> Array:
-        values = fields.one(k, t, origins[:, lines] + shares * lengths[:, lines])
+        """Return the watched entries of the field, over (entry, point)."""
+        parts = []
+        for first in range(0, len(lines), at_once):
+            these = slice(first, first + at_once)
+            states = origins[:, lines[these]] + shares[these] * lengths[:, lines[these]]
+            parts.append(fields.one(k, t, states)[::stride].copy())
+        values = np.hstack(parts)
         return values.real + GOLDEN_RATIO * values.imag
 
     count, nodes = origins.shape[1], np.linspace(0, 1, _CELLS + 1)
     values = along(np.arange(count).repeat(len(nodes)), np.tile(nodes, count))
-    values = values.reshape(len(origins), count, len(nodes))
+    values = values.reshape(-1, count, len(nodes))
     sizes = np.fmax.reduce(np.abs(values), axis=2)
     roughness = np.nan_to_num(np.abs(np.diff(values, 4)) / sizes[..., None], posinf=0)
     worst = roughness.max(axis=2)

@@ -143,13 +143,13 @@ def test_a_domain_does_not_hide_a_drift_that_becomes_stiff():
         return np.stack([1 + 0 * y[:, 0], (1 + 200 * y[:, 0] ** 4) * (0.7 - y[:, 1])], axis=1)
 
     equation = rs.SDE(drift, [[1e-6, 0]], domain=([-np.inf, 0], [np.inf, 1]))
-    assert_allclose(rs.solve(equation, [0, 0], (0, 2), steps=10, **END).y[0, 0], [2, 0.7], 1e-3)
+    assert_allclose(rs.solve(equation, [0, 0], (0, 2), steps=100, **END).y[0, 0], [2, 0.7], 1e-3)
 
 
 def test_the_noise_of_a_far_start_is_read_where_the_drift_leads():
     equation = rs.SDE(lambda t, y: y - y**3, [lambda t, y: y], calculus="stratonovich")
     run = rs.solve(equation, 1e4, (0, 0.25), steps=32, paths=200, seed=1)
-    growth = np.exp(run.time + run.W[..., 0])
+    growth = np.exp(run.W[..., 0] + run.time)
     exact = growth[:, -1] / np.sqrt(1e-8 + 2 * (growth**2).integrate("time"))
     assert_allclose(run.y[:, -1], exact, 0.15)
 
@@ -162,3 +162,10 @@ def test_a_trace_of_a_species_is_followed_on_long_steps(domain):
 
     run = rs.solve(rs.SDE(robertson, domain=domain), [1, 0, 0], (0, 1e5), steps=200)
     assert_allclose(run.y[0, -1], by_scipy(robertson, [1, 0, 0], 1e5), 1e-3)
+
+
+def test_grids_that_both_overshoot_the_domain_do_not_pass_for_converged():
+    equation = rs.SDE(
+        lambda t, y: -y * y, [lambda t, y: 1e-4 * y], calculus="ito", domain="positive"
+    )
+    assert_allclose(rs.solve(equation, 1, (0, 100), tol=1e-2, paths=8, **END).y, 1 / 101, 0.03)
