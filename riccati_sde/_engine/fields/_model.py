@@ -102,7 +102,7 @@ class FieldProblem(Model):
 
     def shortcut(self, options: RunOptions) -> Solved | None:
         is_too_large = self.survey.coupling.unknowns > MOST_UNKNOWNS
-        if self.noises or is_too_large or not options.is_automatic:
+        if self.noises or is_too_large or not (options.is_automatic or options.method == "radau"):
             return None
         tol, times = options.tol or 0.0, saved_times(self, options)
         variation = scan(self.signals(), self.span, tol)
@@ -157,6 +157,8 @@ def as_field_problem(
     found = survey(equation, starts, span)
     if (direction := found.fields.direction) < 0 and found.noise != "none":
         raise backward_noise(span)
-    scheme = select_for_fields(found, options.method, options.order)
+    # Collocation is a shortcut under tol, which has the usual scheme to fall back on.
+    adapts = options.method == "radau" and options.tol is not None and not found.fields.noises
+    scheme = select_for_fields(found, "auto" if adapts else options.method, options.order)
     span = direction * span[0] + 0.0, direction * span[1] + 0.0
     return FieldProblem(starts, span, found.fields.noises, scheme, found)

@@ -26,11 +26,19 @@ _LOUDER = 1.5  # Its noise is amplified, so that a few paths show what the rare 
 
 def needs_implicit(explicit: "FieldProblem", implicit: "FieldProblem", grid: NoiseGrid) -> bool:
     """Tell whether the explicit scheme would lose paths on this grid that the other keeps."""
+    try:
+        return _proves_unstable(explicit, implicit, grid)
+    except Exception:  # A field may refuse the trial's wild states. The run shows any true fault.
+        return False
+
+
+def _proves_unstable(explicit: "FieldProblem", implicit: "FieldProblem", grid: NoiseGrid) -> bool:
     survey, starts = explicit.survey, _trial_starts(explicit)
     h, is_lie = np.max(grid.lengths(0, grid.steps)), explicit.scheme.method == "lie"
 
     def stiffness_at(y: Array) -> float:
-        rates = fastest_rates(survey.fields, survey.coupling.times[0], y.reshape(len(y), -1).T)
+        t, states = survey.coupling.times[0], y.reshape(len(y), -1).T
+        rates = fastest_rates(survey.fields, t, states, drift_only=True)
         return float(h * np.fmax.reduce(rates))
 
     with np.errstate(all="ignore"):
@@ -47,8 +55,7 @@ def needs_implicit(explicit: "FieldProblem", implicit: "FieldProblem", grid: Noi
         stepper = implicit.stepper(grid)
         visited = _trial(stepper, starts[::-_THINNED])
         # A drift may become stiff only once a transient has passed.
-        stiffness = max(stiffness, stiffness_at(np.concatenate(visited)))
-    is_dear = stiffness > _DEAR_FOR_LIE.get(survey.noise, np.inf)
+        is_dear = stiffness_at(np.concatenate(visited)) > _DEAR_FOR_LIE.get(survey.noise, np.inf)
     # A solution that truly explodes is lost either way, and a fast oscillation is not stiff.
     oscillates = stepper.remark is not None and stepper.remark.kind == "damped oscillation"
     return _lost_share(visited[-1]) < lost / 2 and not oscillates and (is_dear or not is_lie)

@@ -23,7 +23,7 @@ def van_der_pol(t, y):
     return np.stack([y[:, 1], 1000 * (1 - y[:, 0] ** 2) * y[:, 1] - y[:, 0]], axis=1)
 
 
-@pytest.mark.parametrize("method", ["auto", "lie"])
+@pytest.mark.parametrize("method", ["auto", "radau", "lie"])
 def test_growth_meets_tol_though_the_lie_step_halves_itself(method):
     run = rs.solve(rs.SDE(lambda t, y: y), 1, (0, 10), tol=1e-8, method=method)
     assert_allclose(run.y[0, -1], np.exp(10), 1e-8)
