@@ -65,6 +65,7 @@ if __name__ == "__main__":
     assert in_new_process(tmp_path, code) == [expected] * 3
 
 
+@pytest.mark.slow
 def test_a_generic_processor_in_a_read_only_install_compiling_from_threads(tmp_path, expected):
     package = shutil.copytree(
         Path(rs.__file__).parent,

@@ -24,7 +24,7 @@ def allen_cahn(t, u):
     return 6 * curvature + u - u**3
 
 
-oscillator = rs.SDE(van_der_pol, [[0, 3]])
+oscillator = rs.SDE(van_der_pol, [[0, 1.5]])
 swings = rs.solve(oscillator, [2, 0], (0, 200), steps=2000, paths=paths, seed=1)
 field = rs.SDE(allen_cahn, diagonal=0.3)
 patches = rs.solve(field, np.full(POINTS, 0.0), (0, 60), steps=500, paths=paths, seed=2)

@@ -100,6 +100,7 @@ def test_regimes_with_a_disturbance(hard):
     assert_allclose(policy.value_constant[0, 0], variance, 1e-7)
 
 
+@pytest.mark.slow
 @TIME.enrols(rs.Factor)
 @each_hard_function()
 def test_a_factor_that_is_pushed(hard):

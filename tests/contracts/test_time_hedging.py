@@ -195,6 +195,7 @@ def test_two_regimes_follow_their_linear_equations(hard):
     assert_within_estimate(hedge, "error", error, rtol=1e-3)
 
 
+@pytest.mark.slow
 @each_hard_function(lambda hard: hard.name in ("pulse", "singular-start", "linear-curve"))
 def test_a_factor_follows_its_own_diffusion(hard):
     """With sigma = 0.2 exp(y) and dy = c(t) dB, the log contract is worth sigma^2 g(t) / 2."""

@@ -48,6 +48,7 @@ def test_nothing_is_computed_until_asked():
         rs.solve(PRICE, 1, (0, 1), steps=1, paths=10**7, chunks=1)
 
 
+@pytest.mark.slow
 def test_a_cluster_writes_the_same_paths_to_zarr(client, tmp_path):
     with client.as_current():
         run(chunks=700).to_zarr(

@@ -92,6 +92,7 @@ def test_deep_steps_meet_the_tolerance_at_times_that_split_them(saves):
     assert relative_error(run.u.values[:, -1], fine.u.values[:, -1]) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_fine_run_that_has_diverged_does_not_pass_for_a_reference():
     y = end_state(DOUBLE_WELL, 1, (0, 100), tol=1e-2, paths=500, seed=1)
     mass, square = (

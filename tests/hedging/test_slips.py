@@ -37,6 +37,7 @@ def test_a_butterfly_between_the_samples_warns(market):
         mean_variance(market, lambda S: np.maximum(1e-6 - abs(S[:, 0] - 103), 0), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("market", "strike"), [(BASIS, 150), (BASIS, 1000), (HESTON, 112), (HESTON, 120), (HESTON, 150)]
 )

@@ -36,6 +36,7 @@ def test_a_smooth_function_has_no_breaks():
         assert not len(scanned(function).breaks)
 
 
+@pytest.mark.slow
 def test_a_function_in_single_precision_is_not_taken_for_rough():
     def weight(t):
         return np.float32(2 + np.sin(3 * t))

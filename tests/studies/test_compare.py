@@ -96,6 +96,7 @@ def test_a_scheme_that_loses_every_path_has_no_error_and_no_order():
         assert study.fitted_order.isnull().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "error"), [(RICCATI, "subspace"), (RICCATI, "median"), (MILD, "l2")]
 )

@@ -197,6 +197,7 @@ def test_tol_follows_a_decay_and_finds_a_pulse():
     assert rs.solve(pulse, 0, (0, 1000), tol=1e-6, save="end").y.item() == pytest.approx(1, 1e-6)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.integers(-9, 9), min_size=2, max_size=2),
     st.integers(-6, 6),

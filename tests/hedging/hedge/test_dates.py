@@ -41,6 +41,7 @@ def test_hedge_on_dates_is_the_regression_by_quadrature(kind, dates):
     assert hedge.shares.item() == pytest.approx(shares, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dates", [1, 4, 12, 52])
 @pytest.mark.parametrize("market", [PAYING, BASIS, HESTON, STORMY], ids=["bs", "2", "heston", "y"])
 def test_predicted_error_is_the_backtests(market, dates):

@@ -24,6 +24,7 @@ def power_price(market, p, T):
     return 100.0**p * np.exp(A + B * market.variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [2, 1.5, -1])
 def test_powers_under_a_large_vol_of_vol(power):
     assert power_price(WILD, 2, 1) == pytest.approx(10_429.6819)
@@ -46,6 +47,7 @@ def test_vectorize_does_not_cut_payments_to_integers():
         mean_variance(market, lambda S: vectorized(S[..., 0]), 1.0)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.floats(0.3, 4), st.floats(0.2, 1.2), st.floats(-0.9, 0.2), st.floats(0.25, 10))
 def test_price_accuracy_covers_the_fourier_price(kappa, vol_of_vol, rho, T):

@@ -114,6 +114,7 @@ def test_a_payoff_with_infinite_variance_is_refused():
         mean_variance(Heston(100, 0.04, 1, 0.04, 1.0, 0.5, 0.5), lambda S: S[..., 0] ** 3, 3.0)
 
 
+@pytest.mark.slow
 def test_steps_too_fine_for_the_first_grids_are_not_overlooked():
     # The first three grids see a straight line, and agree on an error below 1e-6.
     hedge = mean_variance(HESTON, lambda S: np.floor(S[..., 0]), 1.0, tol=0.5)

@@ -96,6 +96,7 @@ def test_knock_in_and_knock_out_add_up(market):
         assert_allclose(parts[0][name] + parts[1][name], hedge_of(market)[name], rtol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "claim", [PathClaim(ASIAN.payoff, "mean", 4), knock_out(4)], ids=["a", "b"]
 )
@@ -105,6 +106,7 @@ def test_predicted_error_under_heston_is_the_backtests(claim):
     assert abs(result.mean_squared_error[0] - hedge.error) < 3.5 * result.standard_error[0]
 
 
+@pytest.mark.slow
 def test_continuous_error_is_the_limit_of_backtests():
     claim = PathClaim(ASIAN.payoff, "mean", 4)
     hedge = mean_variance(HESTON, claim, 1.0, tol=1e-2)

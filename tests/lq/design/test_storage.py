@@ -112,6 +112,7 @@ def test_chunks_survive_the_way_to_a_worker(problem):
     xr.testing.assert_allclose(sent.compute(), simulate(policy), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_chunks_on_a_cluster(problem, tmp_path):
     from distributed import Client, LocalCluster
 
