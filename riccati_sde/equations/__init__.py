@@ -20,7 +20,6 @@ from ._units import mean_couplings, natural_units, zero_level
 from .fields import (
     MOST_UNKNOWNS,
     SDE,
-    WORKING_COPIES,
     Fields,
     Jacobians,
     Survey,

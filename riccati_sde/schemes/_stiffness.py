@@ -34,6 +34,10 @@ def for_no_noise(system: System, starts: int) -> Analysis | None:
         limit = _STIFF / (system.span[1] - system.span[0])
         if not (system.varies or system.is_riccati) or not _is_faster(system, limit, decay=True):
             return None
+    return collocation()
+
+
+def collocation() -> Analysis:
     why = "There is no noise, so collocation adapts each step to the solution, however stiff."
     return Analysis("none", "radau", max(METHODS["radau"].orders["none"]), why)
 

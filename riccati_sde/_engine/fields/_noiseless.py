@@ -6,7 +6,6 @@ more tightly, and their difference is the error.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from ..._numerics import (
     integrate,
 )
 from ...equations import Jacobians, Survey, as_states, as_unknowns, real_drift, real_units
+from ...schemes import collocation
 from .._distances import entry_sizes
 from .._model import Solved
 from .._tolerance import OutOfReach
@@ -130,10 +130,9 @@ def follow_fields(
     values = states.T.reshape(starts.shape[1], -1, *shape).repeat(paths // starts.shape[1], axis=0)
     arrays = {"values": values, "W": np.zeros((*values.shape[:2], 0))}
     arrays["failed"] = np.zeros(paths, bool)
-    why = "There is no noise, so collocation adapts each step to the solution, however stiff."
-    scheme = replace(problem.scheme, method="radau", order=23.0, reason=why)
     error = max(*errors, variation.unresolved)
-    return Solved(arrays, parts[0].times, max(len(part.lengths) for part in parts), error, scheme)
+    steps = max(len(part.lengths) for part in parts)
+    return Solved(arrays, parts[0].times, steps, error, collocation())
 
 
 def _to_tolerance(

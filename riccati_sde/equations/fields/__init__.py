@@ -6,4 +6,4 @@ from ._jacobian import MOST_UNKNOWNS, Jacobians, as_states, as_unknowns, real_dr
 from ._sde import SDE
 from ._signals import field_signals
 from ._structure import fastest_rates, noise_structure
-from ._survey import WORKING_COPIES, Survey, survey
+from ._survey import Survey, survey

@@ -17,7 +17,7 @@ from ._sde import SDE
 from ._signals import field_signals
 from ._structure import SAME_VALUE, fastest_rates, noise_structure
 
-WORKING_COPIES = 48  # of a large state, which the survey or the steps of one path hold at most
+_WORKING_COPIES = 48  # of a large state, which the survey or the steps of one path hold at most
 # The paths and the steps of the rough run. The paths are more if the state has so many rows.
 _ROUGH_RUN, _LARGE_ROUGH_RUN = (11, 16), (2, 2)
 _LARGE = 1 << 15  # entries; the states of the usual rough run then take 50 MB
@@ -68,7 +68,7 @@ def survey(equation: SDE, starts: Starts, span: Span) -> Survey:
     start, end = (direction * t for t in span)
     size = starts.values[0].size
     require_memory(
-        WORKING_COPIES * starts.values[0].nbytes,
+        _WORKING_COPIES * starts.values[0].nbytes,
         f"The working copies of a state of {size:,} entries",
         "Take a smaller state.",
     )
